@@ -1,0 +1,1 @@
+"""The algorithms, with no I/O and no clock."""

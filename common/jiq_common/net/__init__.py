@@ -1,0 +1,1 @@
+"""The asyncio parts that dispatchers and workers share."""

@@ -1,0 +1,27 @@
+"""Durations as users write them."""
+
+import math
+import re
+
+from jiq_common.errors import UsageError
+
+_SECONDS_PER = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
+_DURATION = re.compile(r"((?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)", re.ASCII)
+
+
+def parse_duration(value: str | float) -> float:
+    """Seconds from `50ms`, `2s`, `5m`, `1h` or a bare number of seconds."""
+    text = str(value).strip()
+    match = _DURATION.fullmatch(text.lower())
+    if match and match[2] in _SECONDS_PER:
+        seconds = float(match[1]) * _SECONDS_PER[match[2]]
+        if math.isfinite(seconds):
+            return seconds
+    raise UsageError(f"{text[:80]!r} is not a duration; write it like 50ms, 2s, 5m or 0.5")
+
+
+def format_duration(seconds: float) -> str:
+    """Three significant digits, in the unit that reads best."""
+    if 0 < abs(seconds) < 0.9995:
+        return f"{seconds * 1e3:.3g} ms"
+    return f"{seconds:.3g} s" if abs(seconds) < 999.5 else f"{seconds:,.0f} s"

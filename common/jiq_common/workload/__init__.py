@@ -1,0 +1,1 @@
+"""Arrival processes, size distributions and traces."""

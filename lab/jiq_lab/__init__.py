@@ -1,0 +1,1 @@
+"""The lab: simulator, closed forms and experiments."""

@@ -1,0 +1,1 @@
+"""Workers: synthetic, sidecar and middleware."""
