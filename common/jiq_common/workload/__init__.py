@@ -1,1 +1,1 @@
-"""Arrival processes, size distributions and traces."""
+"""What arrives and how much work it is: the same jobs for the simulator and for live load."""
