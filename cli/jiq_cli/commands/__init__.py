@@ -1,1 +1,39 @@
-"""One module per subcommand, imported only when it runs."""
+"""The table of commands. Each is a module here with a click command named `command`.
+
+The summaries stand in the table so that `jiq --help` imports none of them.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+
+SECTIONS = {
+    "Try it": {
+        "demo": "Race the policies on a live local cluster.",
+        "up": "Run a local cluster, with a status page, until interrupted.",
+        "load": "Send open-loop load to a URL, through Locust.",
+    },
+    "Deploy it": {
+        "router": "Hash TCP flows onto dispatchers.",
+        "dispatcher": "Balance HTTP requests over workers.",
+        "worker": "Stand in front of an app, or emulate a server.",
+        "status": "Serve the status page of running dispatchers.",
+        "check": "Check a configuration file.",
+    },
+    "Study it": {
+        "simulate": "Simulate one policy on one cluster.",
+        "theory": "Answer from closed forms.",
+        "compare": "Put policies side by side on your workload.",
+        "plan": "Find the fewest workers that meet a latency goal.",
+        "sweep": "Simulate every combination of some options.",
+        "reproduce": "Draw the papers' figures again.",
+    },
+}
+
+NAMES = [
+    name for section in SECTIONS.values() for name in section if find_spec(f"{__name__}.{name}")
+]
+
+
+def command_module(name: str) -> ModuleType:
+    return import_module(f"{__name__}.{name}")

@@ -1,0 +1,3 @@
+from jiq_cli.main import main
+
+main()

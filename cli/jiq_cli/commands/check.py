@@ -1,0 +1,38 @@
+"""jiq check"""
+
+from pathlib import Path
+
+import click
+
+from jiq_cli import options
+from jiq_cli.output import note, print_json
+
+
+@click.command()
+@click.argument("file", required=False, type=click.Path(path_type=Path))
+@click.option(
+    "--config", type=click.Path(path_type=Path), metavar="FILE", help="Another way to name FILE."
+)
+@options.json()
+def command(file: Path | None, config: Path | None, as_json: bool) -> None:
+    """Check a configuration file, and print what it sets.
+
+    Every mistake gets a line that names its key. Nothing is started and no port is opened.
+    """
+    from jiq_cli.config.check import check_file
+    from jiq_cli.config.writing import toml_lines
+
+    path = file or config
+    if path is None:
+        raise click.UsageError("Name the file to check, as in `jiq check jiq.toml`.")
+    understood, mistakes = check_file(path)
+    for mistake in mistakes:
+        note(f"jiq: {mistake}")
+    if mistakes:
+        raise click.exceptions.Exit(2)
+    if as_json:
+        print_json(understood)
+        return
+    for name, values in understood.items():
+        click.echo(f"[{name}]\n{toml_lines(values)}")
+    note(f"{path} is valid" if understood else f"{path} is valid, but sets nothing")

@@ -1,0 +1,1 @@
+"""Options from the environment and from a TOML file."""

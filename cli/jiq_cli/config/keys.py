@@ -1,0 +1,137 @@
+"""Which key of a configuration file sets which option.
+
+A key at the top applies to every command that has the option. A table named for a command applies
+to that command alone, and wins. Case, `-` against `_`, and a plural for a repeated option are free.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jiq_cli.commands import NAMES, command_module
+from jiq_cli.config.toml_file import read_toml
+from jiq_cli.types import Table
+from jiq_common.errors import UsageError
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One value of the file, and where it stands, for messages."""
+
+    value: Any
+    place: str
+
+
+def key_of(option: click.Parameter) -> str:
+    """An option's first long name, without the dashes."""
+    return next(name[2:] for name in option.opts if name.startswith("--"))
+
+
+def options_of(command: click.Command) -> list[click.Option]:
+    """The options that a file or a variable can set."""
+    return [p for p in command.params if isinstance(p, click.Option) and p.expose_value]
+
+
+def _spellings(name: str) -> dict[str, click.Option]:
+    options = options_of(command_module(name).command)
+    plurals = {
+        key_of(option).removesuffix("y") + "ies"
+        if key_of(option).endswith("y")
+        else key_of(option) + "s": option
+        for option in options
+        if option.multiple
+    }
+    return plurals | {key_of(option): option for option in options}
+
+
+def _normal(key: str) -> str:
+    return key.strip().lower().replace("_", "-").removeprefix("--")
+
+
+class ConfigFile:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.shared: dict[str, Any] = {}
+        self.tables: dict[str, dict[str, Any]] = {}
+        for key, value in read_toml(path).items():
+            name = _normal(key)
+            if name in NAMES and isinstance(value, dict):
+                if self.tables.setdefault(name, value) is not value:
+                    raise UsageError(f"{path}: the table [{name}] stands twice; merge them")
+            else:
+                self.shared[key] = value
+
+    def entries(self, name: str) -> dict[click.Option, Entry]:
+        """What the file sets for the command `name`, as the command line would give it."""
+        options = _spellings(name)
+        found: dict[click.Option, Entry] = {}
+        for table, values in [("", self.shared), (name, self.tables.get(name, {}))]:
+            seen: set[click.Option] = set()
+            for key, value in values.items():
+                option = options.get(_normal(key))
+                if option is None:
+                    continue
+                place = f"{self.path}: {f'{table}.' if table else ''}{key}"
+                if option in seen:
+                    raise UsageError(f"{place}: set twice, in two spellings; keep one")
+                seen.add(option)
+                found[option] = Entry(self._as_given(option, value, place), place)
+        return found
+
+    def unknown_keys(self, name: str | None = None) -> Iterator[str]:
+        """Complaints about the top of the file and the table `name`, or every table."""
+        own = _spellings(name) if name else {}
+        for key, value in self.shared.items():
+            if _normal(key) in own or _users(key):
+                continue
+            if isinstance(value, dict):
+                hint = _hint(key, NAMES)
+                yield f"{self.path}: unknown table [{key[:80]}]{hint}; name it for a command"
+            else:
+                hint = _hint(key, [key for other in NAMES for key in _spellings(other)])
+                yield f"{self.path}: unknown key {key[:80]!r}{hint}; keys are the options' names"
+        for table, values in self.tables.items():
+            if name not in (None, table):
+                continue
+            known = _spellings(table)
+            for key in values:
+                if _normal(key) not in known:
+                    users = " or ".join(f"[{user}]" for user in _users(key))
+                    cure = f"it belongs in {users}" if users else f"see `jiq {table} --help`"
+                    hint = _hint(key, list(known))
+                    yield f"{self.path}: unknown key {key[:80]!r} in [{table}]{hint}; {cure}"
+
+    def _as_given(self, option: click.Option, value: Any, place: str) -> Any:
+        if option.multiple:
+            values = value if isinstance(value, list) else [value]
+            return [self._one(option, each, place) for each in values]
+        if isinstance(value, list):
+            raise UsageError(f"{place}: takes one value, not a list; remove the brackets")
+        return self._one(option, value, place)
+
+    def _one(self, option: click.Option, value: Any, place: str) -> Any:
+        if isinstance(value, dict) and isinstance(option.type, Table):
+            return {_normal(key): each for key, each in value.items()}
+        if isinstance(value, dict | list):
+            raise UsageError(f"{place}: takes text or a number, not a table or a nested list")
+        if isinstance(value, bool):
+            if not isinstance(option.type, click.types.BoolParamType):
+                raise UsageError(f"{place}: takes a value, not true or false; see --help")
+            return value
+        if isinstance(option.type, click.Path) and value != "-":
+            return str(self.path.parent / Path(str(value)).expanduser())
+        # As text, so that 2.5 is refused where a whole number is needed, not cut to 2.
+        return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _users(key: str) -> list[str]:
+    return [name for name in NAMES if _normal(key) in _spellings(name)]
+
+
+def _hint(key: str, choices: list[str] | Mapping[str, object]) -> str:
+    nearest = get_close_matches(_normal(key)[:80], list(choices), n=1)
+    return f" (did you mean {nearest[0]!r}?)" if nearest else ""

@@ -1,0 +1,152 @@
+"""Options that several commands share, so that one thing has one name and one explanation.
+
+Each takes the keywords of `click.option` as overrides: `@options.workers(default=8)`.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from jiq_cli import types
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+DEFAULT_POLICY = "jiq-borrow"
+
+
+class _Shared:
+    def __init__(self, *names: str, **attributes: Any) -> None:
+        self._names = names
+        self._attributes = attributes
+
+    def __call__(self, **overrides: Any) -> Callable[[_Command], _Command]:
+        return click.option(*self._names, **self._attributes | overrides)
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[_Command], _Command]:
+    """Several options as one decorator, listed in this order."""
+
+    def decorate(command: _Command) -> _Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+json = _Shared(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, with times in seconds."
+)
+
+policy = _Shared(
+    "--policy",
+    metavar="NAME[:KEY=VALUE,...]",
+    default=DEFAULT_POLICY,
+    help="How a dispatcher chooses a worker, as in jiq-sq:d=3,threshold=2.",
+)
+policies = _Shared(
+    "--policy",
+    "policies",
+    metavar="NAME[:KEY=VALUE,...]",
+    multiple=True,
+    help="A policy to run, as in jiq-sq:d=3. Repeat it for each.",
+)
+score = _Shared(
+    "--score",
+    metavar="EXPR",
+    help="The expression of --policy score. The worker with the highest value wins.",
+)
+
+workers = _Shared("--workers", type=types.COUNT, default=40, help="Number of workers.")
+dispatchers = _Shared("--dispatchers", type=types.COUNT, default=4, help="Number of dispatchers.")
+discipline = _Shared(
+    "--discipline",
+    type=types.one_of("discipline", "ps", "fifo", "rr", "srpt", "spt"),
+    default="ps",
+    help="How a worker shares its processor among its requests.",
+)
+quantum = _Shared(
+    "--quantum", type=types.POSITIVE_DURATION, help="The length of a turn under --discipline rr."
+)
+slots = _Shared(
+    "--slots", type=types.COUNT, default=1, help="Requests that a worker asks for at once."
+)
+strict = _Shared(
+    "--strict", is_flag=True, help="Make --slots a hard cap: other requests wait at dispatchers."
+)
+delay = _Shared("--delay", type=types.DURATION, default="0", help="One-way delay of a message.")
+skew = _Shared(
+    "--skew",
+    type=types.NOT_NEGATIVE,
+    default=0,
+    help="Dispatcher i gets traffic in proportion to i^-SKEW.",
+)
+
+load = _Shared(
+    "--load", type=types.LOAD, default=0.9, help="Share of the workers' capacity that is in use."
+)
+service = _Shared(
+    "--service",
+    metavar="NAME[:MEAN]",
+    default="exp",
+    help="Distribution of the requests' sizes, as in exp:50ms.",
+)
+batch = _Shared("--batch", metavar="B", help="Tasks in each request.")
+jobs = _Shared("--jobs", type=types.COUNT, help="Number of requests to measure.")
+seed = _Shared(
+    "--seed",
+    type=types.whole_number(0),
+    default=1,
+    help="The same seed gives the same requests under every policy.",
+)
+
+trace = together(
+    click.option(
+        "--trace",
+        type=types.INPUT_FILE,
+        help="Replay this file's requests: CSV, TSV, JSON Lines, or an nginx, HAProxy or jiq log.",
+    ),
+    click.option(
+        "--time-column", metavar="NAME|N", help="The trace's column of times, if not guessed."
+    ),
+    click.option(
+        "--size-column", metavar="NAME|N", help="The trace's column of sizes, if not guessed."
+    ),
+    click.option(
+        "--mean-service",
+        type=types.POSITIVE_DURATION,
+        help="Scale the trace's sizes, tokens or bytes for instance, to this mean.",
+    ),
+    click.option(
+        "--speed-up", type=types.POSITIVE, default=1, help="Divide the trace's times by this."
+    ),
+)
+
+sleep = together(
+    click.option(
+        "--sleep-after",
+        type=types.DURATION,
+        show_default="never",
+        help="Put a worker to sleep once it has been idle this long.",
+    ),
+    click.option("--suspend-time", type=types.DURATION, default="10s", help="Time to fall asleep."),
+    click.option("--wake-time", type=types.DURATION, default="10s", help="Time to wake."),
+    click.option(
+        "--watts", type=types.NOT_NEGATIVE, default=200, help="Power of a worker not asleep."
+    ),
+    click.option(
+        "--sleep-watts", type=types.NOT_NEGATIVE, default=14, help="Power of a worker asleep."
+    ),
+)
+
+secret_file = _Shared(
+    "--secret-file",
+    type=types.INPUT_FILE,
+    help="File with the secret that dispatchers and workers share.",
+)
+admin_token_file = _Shared(
+    "--admin-token-file",
+    type=types.INPUT_FILE,
+    help="File with the token that admin calls need to change anything.",
+)
