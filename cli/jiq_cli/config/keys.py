@@ -4,7 +4,7 @@ A key at the top applies to every command that has the option. A table named for
 to that command alone, and wins. Case, `-` against `_`, and a plural for a repeated option are free.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -13,9 +13,9 @@ from typing import Any
 import click
 
 from jiq_cli.commands import NAMES, command_module
-from jiq_cli.config.toml_file import read_toml
 from jiq_cli.types import Table
 from jiq_common.errors import UsageError
+from jiq_common.toml_file import read_toml
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,8 @@ class ConfigFile:
         """What the file sets for the command `name`, as the command line would give it."""
         options = _spellings(name)
         found: dict[click.Option, Entry] = {}
-        for table, values in [("", self.shared), (name, self.tables.get(name, {}))]:
+        for table in ["", *_tables_of(name)]:
+            values = self.tables.get(table, {}) if table else self.shared
             seen: set[click.Option] = set()
             for key, value in values.items():
                 option = options.get(_normal(key))
@@ -95,7 +96,7 @@ class ConfigFile:
                 hint = _hint(key, [key for other in NAMES for key in _spellings(other)])
                 yield f"{self.path}: unknown key {key[:80]!r}{hint}; keys are the options' names"
         for table, values in self.tables.items():
-            if name not in (None, table):
+            if name and table not in _tables_of(name):
                 continue
             known = _spellings(table)
             for key in values:
@@ -128,10 +129,15 @@ class ConfigFile:
         return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
+def _tables_of(name: str) -> list[str]:
+    """`jiq up` runs dispatchers and workers, so it heeds their tables too."""
+    return ["dispatcher", "worker", "up"] if name == "up" else [name]
+
+
 def _users(key: str) -> list[str]:
     return [name for name in NAMES if _normal(key) in _spellings(name)]
 
 
-def _hint(key: str, choices: list[str] | Mapping[str, object]) -> str:
-    nearest = get_close_matches(_normal(key)[:80], list(choices), n=1)
+def _hint(key: str, choices: list[str]) -> str:
+    nearest = get_close_matches(_normal(key)[:80], choices, n=1)
     return f" (did you mean {nearest[0]!r}?)" if nearest else ""
