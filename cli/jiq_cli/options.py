@@ -150,3 +150,22 @@ admin_token_file = _Shared(
     type=types.INPUT_FILE,
     help="File with the token that admin calls need to change anything.",
 )
+
+cluster_tls = together(
+    click.option(
+        "--cluster-cert",
+        type=types.INPUT_FILE,
+        help="PEM certificate for TLS between dispatchers and workers.",
+    ),
+    click.option(
+        "--cluster-key",
+        type=types.INPUT_FILE,
+        help="Its private key, unless the certificate's file holds it.",
+    ),
+    click.option(
+        "--cluster-ca",
+        type=types.INPUT_FILE,
+        show_default="--cluster-cert",
+        help="The cluster's own authority; any certificate that it signed is accepted.",
+    ),
+)

@@ -19,6 +19,7 @@ SECTIONS = {
         "worker": "Stand in front of an app, or emulate a server.",
         "status": "Serve the status page of running dispatchers.",
         "check": "Check a configuration file.",
+        "secret": "Make the secret that a cluster shares.",
     },
     "Study it": {
         "simulate": "Simulate one policy on one cluster.",

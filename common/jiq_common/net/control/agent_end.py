@@ -1,0 +1,109 @@
+"""The agent's end: one link to each chosen dispatcher, shared by all the workers of a process."""
+
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+from jiq_common.core.messages import Message
+from jiq_common.core.subsets import choose_subset
+from jiq_common.net.addresses import Address
+from jiq_common.net.control import codec
+from jiq_common.net.control.dialer import DEFAULT_LINKS
+from jiq_common.net.control.end import End, log
+from jiq_common.net.control.handshake import AGENT, Identity
+from jiq_common.net.control.link import Link
+from jiq_common.net.control.security import Security
+
+
+class AgentEvents(Protocol):
+    def link_up(self, dispatcher: str, local_host: str, /) -> None:
+        """Send each worker's Hello now. The dispatcher can reach this machine at `local_host`."""
+
+    def link_down(self, dispatcher: str, /) -> None: ...
+
+    def receive(self, dispatcher: str, worker: str, message: Message, /) -> None:
+        """`worker` may be one that has just been withdrawn."""
+
+    def settle(self) -> None:
+        """Called once after each batch of the events above."""
+
+
+class AgentLinks(End):
+    """Links to at most `links` of the dispatchers (0 for all), which may be DNS names."""
+
+    def __init__(
+        self,
+        name: str,
+        dispatchers: Iterable[Address],
+        events: AgentEvents,
+        *,
+        security: Security | None = None,
+        links: int = DEFAULT_LINKS,
+    ) -> None:
+        super().__init__(Identity(AGENT, name), security or Security(), dispatchers, links)
+        self._events = events
+        self._told: dict[str, frozenset[Address]] = {}
+
+    @property
+    def linked(self) -> list[str]:
+        return list(self.dispatchers)
+
+    def start(self) -> None:
+        self._start()
+
+    def send(self, dispatcher: str, worker: str, message: Message) -> None:
+        """Queue a message; one for a dispatcher that is not linked is dropped."""
+        if link := self.dispatchers.get(dispatcher):
+            link.send(codec.encode(worker, message))
+
+    def withdraw(self, worker: str) -> None:
+        """Tell the dispatchers that one worker has gone while its process stays."""
+        for link in self.dispatchers.values():
+            link.send((codec.WITHDRAW, worker))
+
+    def link_up(self, link: Link) -> None:
+        log.info("linked to %s", link)
+        self.dispatchers[link.name] = link
+        self._events.link_up(link.name, link.local_host)
+        self._events.settle()
+        self._tell(link)
+
+    def link_down(self, link: Link) -> None:
+        self._log_loss(link)
+        del self.dispatchers[link.name]
+        self._told.pop(link.name, None)
+        if not self._closing:
+            self._events.link_down(link.name)
+            self._events.settle()
+
+    def deliver(self, link: Link, rows: tuple[Any, ...]) -> None:
+        self.traffic.received += len(rows)
+        try:
+            for row in rows:
+                message = codec.decode(row, codec.TO_WORKER)
+                self._events.receive(link.name, row[1], message)
+        finally:
+            self._events.settle()
+
+    def _discovered(self, addresses: frozenset[Address]) -> None:
+        self.dialer.follow(addresses)
+
+    def _share_addresses(self) -> None:
+        for link in self.dispatchers.values():
+            self._tell(link)
+
+    def _tell(self, link: Link) -> None:
+        """Tell a dispatcher where the others are, which is how dispatchers find each other."""
+        reachable = self.dialer.reachable
+        if self._told.get(link.name) is reachable:
+            return
+        self._told[link.name] = reachable
+        # A loopback address would mean something else on another machine.
+        is_local = link.dialed is not None and link.dialed.is_loopback
+        others = [
+            str(address)
+            for address in sorted(reachable)
+            if address != link.dialed and (is_local or not address.is_loopback)
+        ]
+        if len(others) > codec.MAX_ADDRESSES:
+            others = list(choose_subset(link.name, others, codec.MAX_ADDRESSES))
+        link.send((codec.DISPATCHERS, "", others))

@@ -1,0 +1,178 @@
+"""Keeps links to a bounded subset of the dispatchers' addresses, and dials again when one ends."""
+
+import asyncio
+import logging
+import os
+import random
+import ssl
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from jiq_common.core.subsets import choose_subset
+from jiq_common.net.addresses import Address
+from jiq_common.net.control.link import Link
+
+if TYPE_CHECKING:
+    from jiq_common.net.control.end import End
+
+DEFAULT_LINKS = 16
+CONNECT_TIMEOUT = 2.5
+FIRST_BACKOFF = 0.02
+MAX_BACKOFF = 0.5
+# A dispatcher leaves DNS before it has drained, and its waiting requests still need tokens.
+LINGER = 30.0
+
+
+@dataclass
+class _Dial:
+    task: "asyncio.Task[None]" = field(init=False)
+    link: Link | None = None
+    claim: str = ""  # the name of whoever answered
+    linger: asyncio.TimerHandle | None = None
+
+
+class Dialer:
+    def __init__(self, end: "End", size: int) -> None:
+        self.reachable: frozenset[Address] = frozenset()  # as far as is known
+        self._end = end
+        self._size = size
+        self._known: frozenset[Address] = frozenset()
+        self._failing: set[Address] = set()
+        self._own: set[Address] = set()
+        self._wanted: set[Address] = set()
+        self._dials: dict[Address, _Dial] = {}
+        self._closed = False
+
+    def follow(self, addresses: frozenset[Address]) -> None:
+        if addresses != self._known:
+            self._known = addresses
+            self._failing &= addresses
+            self._own &= addresses
+            self._plan()
+
+    def wants(self, link: Link) -> bool:
+        """Whether the dispatcher that just greeted `link` is neither this one nor linked yet."""
+        assert link.dialed and link.remote
+        name, local = link.remote.name, self._end.identity
+        dial = self._dials.get(link.dialed)
+        if link.remote == local:
+            self._own.add(link.dialed)
+            return False
+        existing = self._end.dispatchers.get(name)
+        if (name, link.remote.role) == (local.name, local.role) or (
+            existing and existing.remote != link.remote
+        ):
+            self._end.complain(f"two dispatchers are named {name}; give each its own --name")
+            return False
+        if dial is None or existing or any(d.claim == name for d in self._dials.values()):
+            return False
+        dial.claim = name
+        return True
+
+    async def close(self) -> None:
+        self._closed = True
+        tasks = [dial.task for dial in self._dials.values()]
+        for address in list(self._dials):
+            self._drop(address)
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _plan(self) -> None:
+        if self._closed:
+            return
+        candidates = self._known - self._own
+        self.reachable = candidates - self._failing
+        # Stand-ins fill the places of first choices that are down, until those answer again.
+        self._wanted = self._subset(candidates) | self._subset(self.reachable)
+        for address, dial in list(self._dials.items()):
+            if address in self._wanted:
+                if dial.linger:
+                    dial.linger.cancel()
+                    dial.linger = None
+            elif address in self._known or not (dial.link and dial.link.established):
+                self._drop(address)
+            elif dial.linger is None:
+                dial.linger = asyncio.get_running_loop().call_later(LINGER, self._drop, address)
+        for address in self._wanted - self._dials.keys():
+            dial = self._dials[address] = _Dial()
+            dial.task = asyncio.create_task(self._keep_linked(address, dial))
+
+    def _subset(self, addresses: frozenset[Address]) -> set[Address]:
+        if not 0 < self._size < len(addresses):
+            return set(addresses)
+        by_text = {str(address): address for address in addresses}
+        chosen = choose_subset(self._end.identity.name, sorted(by_text), self._size)
+        return {by_text[text] for text in chosen}
+
+    def _drop(self, address: Address) -> None:
+        dial = self._dials.pop(address)
+        dial.task.cancel()
+        if dial.linger:
+            dial.linger.cancel()
+        if dial.link and not dial.link.ended.is_set():
+            dial.link.close("no longer among the chosen")
+
+    async def _keep_linked(self, address: Address, dial: _Dial) -> None:
+        loop = asyncio.get_running_loop()
+        backoff = FIRST_BACKOFF
+        while address in self._wanted and address not in self._own:
+            started = loop.time()
+            worked = await self._link_once(address, dial)
+            dial.link, dial.claim = None, ""
+            self._mark(address, failing=not worked)
+            if worked and loop.time() - started > MAX_BACKOFF:
+                backoff = FIRST_BACKOFF
+            await asyncio.sleep(backoff * random.uniform(0.5, 1))
+            backoff = min(2 * backoff, MAX_BACKOFF)
+        self._drop(address)
+        self._plan()
+
+    async def _link_once(self, address: Address, dial: _Dial) -> bool:
+        """Dial, and return when the link has ended: whether there was one."""
+        end = self._end
+        try:
+            async with asyncio.timeout(CONNECT_TIMEOUT):
+                _, link = await asyncio.get_running_loop().create_connection(
+                    lambda: Link(end, address),
+                    address.host,
+                    address.port,
+                    ssl=end.security.client_tls,
+                )
+        except OSError as error:
+            self._report(address, _describe(error, tls=end.security.client_tls is not None))
+            return False
+        dial.link = link
+        await link.decided.wait()
+        if link.established:
+            self._mark(address, failing=False)
+            await link.ended.wait()
+        elif link.remote and (twin := end.dispatchers.get(link.remote.name)):
+            # It dialed first, or has a second address. Stand by in case that link ends.
+            self._mark(address, failing=False)
+            await twin.ended.wait()
+        else:
+            if not link.remote and not link.complained:
+                self._report(address, f"{link.reason} before any greeting; {_CHECK}")
+            return False
+        return True
+
+    def _mark(self, address: Address, *, failing: bool) -> None:
+        if failing != (address in self._failing) and address in self._known:
+            self._failing ^= {address}
+            self._plan()
+
+    def _report(self, address: Address, cause: str) -> None:
+        level = logging.INFO if self._end.dispatchers else logging.WARNING
+        self._end.complain(f"cannot link to {address}: {cause}; trying again", level)
+
+
+_CHECK = "check that it is a --control port and that both ends use TLS or neither"
+
+
+def _describe(error: OSError, *, tls: bool) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not vouched for by --cluster-ca ({error.verify_message})"
+    if isinstance(error, TimeoutError):
+        return f"no answer in {CONNECT_TIMEOUT:g} s"
+    if isinstance(error, ssl.SSLError) or (tls and isinstance(error, ConnectionResetError)):
+        return f"the TLS handshake failed; {_CHECK}"
+    return os.strerror(error.errno).lower() if error.errno else str(error)

@@ -1,0 +1,84 @@
+"""Names resolved again and again, so that a cluster follows DNS as it scales."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import replace
+
+from jiq_common.net.addresses import Address, as_ip
+
+log = logging.getLogger("jiq.discovery")
+
+REFRESH_INTERVAL = 2.0
+RETRY_INTERVAL = 0.5
+MAX_ANSWERS = 1024
+
+Resolver = Callable[[str], Awaitable[Iterable[str]]]
+
+
+async def resolve(host: str) -> list[str]:
+    """Every A and AAAA record of `host`, by the system's resolver and its search domains."""
+    answers = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    return [str(answer[4][0]) for answer in answers]
+
+
+class Discovery:
+    """Calls `on_change` with all the IP addresses, with ports, that `targets` now stand for.
+
+    A name that fails to resolve keeps its last answer: an outage of DNS should not become one of
+    the cluster, and a stale address costs only a refused connection.
+    """
+
+    def __init__(
+        self,
+        targets: Iterable[Address],
+        on_change: Callable[[frozenset[Address]], None],
+        *,
+        interval: float = REFRESH_INTERVAL,
+        resolver: Resolver = resolve,
+    ) -> None:
+        self.addresses: frozenset[Address] = frozenset()
+        self._targets = list(targets)
+        self._on_change = on_change
+        self._interval = interval
+        self._resolver = resolver
+        self._answers = {t.host: [t.host] if t.path or as_ip(t.host) else [] for t in self._targets}
+        self._tasks: list[asyncio.Task[None]] = []
+
+    def start(self) -> None:
+        """Report the literal addresses at once, and the names as their answers come."""
+        names = [host for host, answer in self._answers.items() if not answer]
+        self._tasks = [asyncio.create_task(self._follow(name)) for name in names]
+        self._publish()
+
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    async def _follow(self, name: str) -> None:
+        failing = False
+        while True:
+            try:
+                answer = sorted(set(await self._resolver(name)))
+            except (OSError, UnicodeError) as error:
+                if not failing:
+                    cause = getattr(error, "strerror", None) or error
+                    log.warning("cannot resolve %s: %s; trying again", name, cause)
+                failing = True
+            else:
+                failing = False
+                self._answers[name] = answer[:MAX_ANSWERS]
+                self._publish()
+            known = bool(self._answers[name])
+            await asyncio.sleep(self._interval if known else min(RETRY_INTERVAL, self._interval))
+
+    def _publish(self) -> None:
+        addresses = frozenset(
+            replace(target, host=host)
+            for target in self._targets
+            for host in self._answers[target.host]
+        )
+        if addresses != self.addresses:
+            self.addresses = addresses
+            self._on_change(addresses)
