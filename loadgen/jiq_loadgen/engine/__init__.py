@@ -1,0 +1,1 @@
+"""What runs in Locust's own process, under gevent. No other process may import it."""

@@ -1,0 +1,196 @@
+"""A generator sends the requests that it is dealt, each at its time and in its own greenlet.
+
+So it never waits for an answer, as Locust's usual users do: the load is open-loop.
+"""
+
+import json
+import logging
+import math
+import resource
+from collections import Counter
+from time import monotonic, process_time
+from typing import Any
+
+import gevent
+from gevent.pool import Group
+from gevent.queue import Queue
+from httptools import HttpParserError, HttpParserUpgrade
+from locust import User, task
+from locust.env import Environment
+from locust.runners import Runner
+
+from jiq_loadgen.engine.client import MAX_IDLE_CONNECTIONS, Pool, Response
+from jiq_loadgen.records import MAX_ERROR_KINDS, NOT_SENT, RECORD
+
+DEAL, RESULTS = "jiq-deal", "jiq-results"
+"""Locust messages, from the master and to it."""
+
+MAX_IN_FLIGHT = 20_000
+MAX_LAG_SECONDS = 5.0
+REPORT_SECONDS = 0.1
+TIMER_ROUNDING = 0.001
+"""Timers are rounded up to a millisecond, so they are set that much early."""
+CLOCK_DRIFT = 1e-5
+"""How far two hosts' clocks may part between two deals."""
+
+log = logging.getLogger("jiq.load")
+
+
+class RequestFailed(Exception):
+    """Its text is what Locust's page and the summary list."""
+
+
+class Generator:
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._dealt = Queue()
+        self._in_flight = Group()
+        self._pools: list[Pool] = []
+        self._terms: dict[str, Any] = {}
+        self._clock_offset = math.inf
+        self._open_files = _raise_open_file_limit()
+        self._max_in_flight = 0
+        self._packed = bytearray()
+        self._error_kinds: Counter[str] = Counter()
+        self._known_kinds: set[str] = set()
+        self._cpu_reported = process_time()
+        self._warn_at = 0.0
+        runner.register_message(DEAL, self._accept)
+
+    def user_class(self) -> type[User]:
+        """The Locust user through which the page and the master start and stop this generator."""
+        generator = self
+
+        class OpenLoop(User):
+            @task
+            def send_requests(self) -> None:
+                generator._send_when_due()
+
+        return OpenLoop
+
+    def report(self) -> None:
+        cpu = process_time()
+        results = {
+            "records": bytes(self._packed),
+            "error_kinds": dict(self._error_kinds),
+            "cpu_seconds": cpu - self._cpu_reported,
+        }
+        self._packed.clear()
+        self._error_kinds.clear()
+        self._cpu_reported = cpu
+        self._runner.send_message(RESULTS, results)
+
+    def _accept(self, environment: Environment, msg: Any) -> None:
+        # The quickest message tells best how the master's clock relates to ours.
+        self._clock_offset = min(self._clock_offset + CLOCK_DRIFT, monotonic() - msg.data["now"])
+        self._terms = terms = msg.data["terms"]
+        if not self._pools:
+            self._pools = [Pool(*target) for target in terms["targets"]]
+            spare_files = max(self._open_files - MAX_IDLE_CONNECTIONS - 64, 16)
+            self._max_in_flight = min(MAX_IN_FLIGHT, spare_files)
+        for pool in self._pools:
+            pool.connection_rate = terms["connection_rate"]
+        start = msg.data["start"] + self._clock_offset
+        for planned in msg.data["requests"]:
+            self._dealt.put((start + planned[1], planned))
+
+    def _send_when_due(self) -> None:
+        self._cpu_reported = process_time()
+        reporter = gevent.spawn(self._report_regularly)
+        try:
+            for due, planned in self._dealt:
+                wait = due - monotonic() - TIMER_ROUNDING
+                if wait < -MAX_LAG_SECONDS:
+                    self._give_up(planned, f"over {MAX_LAG_SECONDS:g} s late")
+                    continue
+                gevent.sleep(max(wait, 0))
+                if len(self._in_flight) < self._max_in_flight:
+                    self._in_flight.spawn(self._send, due, planned)
+                else:
+                    self._give_up(planned, f"{self._max_in_flight:,} requests are in flight")
+        finally:
+            reporter.kill(block=False)
+            self._in_flight.kill()
+            self._dealt = Queue()
+            for pool in self._pools:
+                pool.close()
+
+    def _report_regularly(self) -> None:
+        while True:
+            gevent.sleep(REPORT_SECONDS)
+            self.report()
+
+    def _send(self, due: float, planned: Any) -> None:
+        sent = monotonic()
+        terms = self._terms
+        response = Response(keep_body=terms["batched"], has_body=terms["method"] != "HEAD")
+        status, error = 0, None
+        try:
+            with gevent.Timeout(terms["timeout"], TimeoutError("no answer within --timeout")):
+                self._pools[planned[2]].exchange(planned[4], response)
+            status = response.status
+        except OSError as failure:
+            error = failure.strerror or str(failure)
+        except (HttpParserError, HttpParserUpgrade):
+            error = "the answer is not an HTTP/1 response"
+        # Counting from when it was due keeps a slow generator from hiding a slow server.
+        latency = monotonic() - min(due, sent)
+        if status >= 400:
+            error = f"status {status}"
+        elif status and terms["batched"]:
+            error = _batch_error(response.body)
+        self._record(planned, max(sent - due, 0.0), latency, status, error, response.length)
+        if sent - due > 0.1:
+            self._warn(f"a request left {sent - due:.1f} s late")
+
+    def _give_up(self, planned: Any, cause: str) -> None:
+        self._record(planned, math.nan, math.nan, 0, f"{NOT_SENT}: {cause}", 0)
+        self._warn(cause)
+
+    def _warn(self, effect: str) -> None:
+        """A run without a page has its summary for this."""
+        if self._terms["has_page"] and monotonic() >= self._warn_at:
+            self._warn_at = monotonic() + 30
+            log.warning("the generator fell behind (%s); lower the rate", effect)
+
+    def _record(
+        self, planned: Any, lag: float, latency: float, status: int, error: str | None, length: int
+    ) -> None:
+        number, scheduled, target, work, _ = planned
+        self._packed += RECORD.pack(
+            number, scheduled, target, work, lag, latency, status, error is None
+        )
+        if error is not None:
+            if len(self._known_kinds) < MAX_ERROR_KINDS:
+                self._known_kinds.add(error)
+            error = error if error in self._known_kinds else "other errors"
+            if scheduled >= self._terms["warmup"]:
+                self._error_kinds[error] += 1
+        self._runner.environment.events.request.fire(
+            request_type=self._terms["method"],
+            name=self._terms["names"][target],
+            response_time=None if math.isnan(latency) else latency * 1000,
+            response_length=length,
+            exception=RequestFailed(error) if error else None,
+        )
+
+
+def _batch_error(body: bytearray) -> str | None:
+    try:
+        worst = max(int(result["status"]) for result in json.loads(body))
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
+        return "the answer is not a list of tasks' results"
+    return f"status {worst} of a task" if worst >= 400 else None
+
+
+def _raise_open_file_limit() -> int:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for wanted in (2 * MAX_IN_FLIGHT, hard, 10_240):  # macOS refuses more than the last
+        if soft >= wanted > 0:
+            break
+        try:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return wanted
+        except (ValueError, OSError):
+            continue
+    return soft

@@ -1,0 +1,134 @@
+"""Sets Locust up as a master, with its own generator or with others, or as one of the others."""
+
+import gc
+from collections.abc import Callable
+from typing import Any
+
+import gevent
+import locust
+from gevent import Greenlet
+from locust import LoadTestShape
+from locust.env import Environment
+from locust.runners import MasterRunner, Runner
+
+from jiq_common.errors import UsageError
+from jiq_common.net.addresses import LOOPBACK, Address
+from jiq_common.net.listen import bind
+from jiq_loadgen.engine.dealer import Dealer
+from jiq_loadgen.engine.generator import Generator
+from jiq_loadgen.engine.page import Page
+from jiq_loadgen.engine.parent import Parent
+from jiq_loadgen.settings import LoadSettings
+
+SPAWN_RATE = 100
+
+
+def run_master(settings: LoadSettings, parent: Parent) -> None:
+    environment = Environment(events=locust.events, host=" ".join(settings.urls))
+    runner = _master_runner(environment, settings, parent)
+    generator = Generator(runner)
+    environment.user_classes = [generator.user_class()]
+    dealer = Dealer(runner, settings, parent)
+    if settings.web:
+        _serve_page(environment, runner, settings, dealer, parent)
+    elif _unless_told_to_end(parent, lambda: _wait_for(runner, settings.generators)):
+        gc.freeze()
+        runner.start(settings.generators, SPAWN_RATE)
+        _unless_told_to_end(parent, lambda: dealer.run(settings.generators))
+        if not isinstance(runner, MasterRunner):
+            generator.report()
+        dealer.report()
+    runner.quit()
+
+
+def run_generator(master: Address, parent: Parent) -> None:
+    environment = Environment(events=locust.events)
+
+    def serve() -> None:
+        try:
+            runner = environment.create_worker_runner(master.host, master.port)
+        except ConnectionError:
+            raise UsageError(
+                f"nothing answers at {master}; start `jiq load --master` there"
+            ) from None
+        environment.user_classes = [Generator(runner).user_class()]
+        gc.freeze()
+        runner.greenlet.join()
+
+    if not _unless_told_to_end(parent, serve):
+        # Tells the master, which then deals this generator's share to the others.
+        environment.events.quitting.fire(environment=environment, reverse=True)
+
+
+def _master_runner(environment: Environment, settings: LoadSettings, parent: Parent) -> Runner:
+    if settings.generators == 1 and not settings.master:
+        return environment.create_local_runner()
+    address = settings.master or Address(LOOPBACK, 0)
+    bind(address, "--master").close()  # for its message, should the port be taken
+    runner = environment.create_master_runner(address.host, address.port)
+    if settings.master:
+        address = Address(address.host, runner.server.port)
+        parent.send("note", f"Waiting for {settings.generators} of: jiq load --join {address}")
+    else:
+        parent.send("wants generators", runner.server.port)
+    return runner
+
+
+def _generator_count(runner: Runner) -> int:
+    return runner.worker_count if isinstance(runner, MasterRunner) else 1
+
+
+def _wait_for(runner: Runner, generators: int) -> None:
+    while _generator_count(runner) < generators:
+        gevent.sleep(0.02)
+
+
+def _unless_told_to_end(parent: Parent, work: Callable[[], None]) -> bool:
+    """Whether `work` got to its end."""
+    mistakes: list[UsageError] = []
+
+    def attempt() -> None:
+        try:
+            work()
+        except UsageError as error:
+            mistakes.append(error)
+
+    working = gevent.spawn(attempt)
+    gevent.wait([working, parent.wants_end], count=1)
+    if not working.ready():
+        working.kill()
+        return False
+    working.get()
+    if mistakes:
+        raise mistakes[0]
+    return True
+
+
+def _serve_page(
+    environment: Environment, runner: Runner, settings: LoadSettings, dealer: Dealer, parent: Parent
+) -> None:
+    dealing: Greenlet = gevent.spawn(lambda: None)
+
+    class OneUserEach(LoadTestShape):
+        """Takes the place of the page's fields for users, which mean nothing in an open loop."""
+
+        def tick(self) -> tuple[int, float] | None:
+            running = runner.user_count > 0
+            return None if running and dealing.ready() else (_generator_count(runner), SPAWN_RATE)
+
+    def start(**_: Any) -> None:
+        nonlocal dealing
+        dealing = gevent.spawn(dealer.run, 1)
+
+    environment.shape_class = OneUserEach()
+    environment.shape_class.runner = runner
+    environment.events.test_start.add_listener(start)
+    environment.events.test_stopping.add_listener(lambda **_: dealing.kill())
+    page = Page(environment, settings, dealer.change)
+    parent.send("note", f"Locust's page: {page.url}")
+    gc.freeze()
+    if settings.autostart and _unless_told_to_end(
+        parent, lambda: _wait_for(runner, settings.generators)
+    ):
+        runner.start_shape()
+    parent.wants_end.wait()

@@ -1,0 +1,19 @@
+"""What is kept of each request, packed so that millions fit and numpy reads them in place."""
+
+from struct import Struct
+
+FIELDS = (
+    ("index", "q"),
+    ("scheduled", "d"),  # seconds since the start of the run
+    ("target", "i"),  # which of the URLs
+    ("work", "d"),
+    ("lag", "d"),  # how late it was sent
+    ("latency", "d"),  # from the scheduled time to the response's last byte
+    ("status", "h"),  # 0 if no whole response came
+    ("ok", "?"),
+)
+RECORD = Struct("<" + "".join(code for _, code in FIELDS))
+
+NOT_SENT = "not sent"
+"""How the text of an error starts if the generator is to blame."""
+MAX_ERROR_KINDS = 50

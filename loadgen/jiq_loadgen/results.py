@@ -1,0 +1,125 @@
+"""The figures of a finished run."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from jiq_common.units import format_duration
+from jiq_loadgen.records import FIELDS, NOT_SENT
+from jiq_loadgen.settings import LoadSettings
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+TOLERATED_LAG = 0.01
+"""Seconds, at the 99th percentile; slow requests tolerate a twentieth of their mean instead."""
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Of the requests scheduled after the warm-up. Response times are of those that succeeded."""
+
+    requests: int
+    errors: int
+    error_kinds: dict[str, int]
+    mean: float | None
+    p50: float | None
+    p90: float | None
+    p99: float | None
+    max: float | None
+    mean_work: float | None
+    duration: float
+    rate: float
+    """Requests a second, as asked for."""
+    achieved_rate: float
+    """As sent. It differs from `rate` by chance, and by more if the generator fell behind."""
+    throughput: float
+    """Successes a second that ended within the measured time."""
+    lag_mean: float | None
+    lag_p99: float | None
+    fell_behind: bool
+    cpu_per_request: float | None
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class LoadResult:
+    summary: Summary
+    records: "NDArray[Any]"
+    """Every request in order of arrival, with the columns of `records.FIELDS`."""
+    measured: "NDArray[Any]"
+    """Those after the warm-up."""
+    interrupted: bool
+
+
+@dataclass
+class Tally:
+    """What Locust's process has reported so far."""
+
+    packed: bytearray = field(default_factory=bytearray)
+    error_kinds: Counter[str] = field(default_factory=Counter)
+    elapsed: float = 0.0
+    cpu_seconds: float = 0.0
+    lost: int = 0
+
+
+def summarize(tally: Tally, settings: LoadSettings, *, interrupted: bool) -> LoadResult:
+    import numpy
+
+    records = numpy.frombuffer(tally.packed, [(name, f"<{code}") for name, code in FIELDS])
+    records = records[records["index"].argsort()]
+    measured = records[records["scheduled"].searchsorted(settings.warmup) :]
+    succeeded = measured["latency"][measured["ok"]]
+    end = min(settings.end, tally.elapsed) if interrupted else settings.end
+    duration = max(end - settings.warmup, 0.0)
+
+    def per_second(times: "NDArray[Any]") -> float:
+        return int(((times >= settings.warmup) & (times <= end)).sum()) / (duration or 1)
+
+    def mean(values: "NDArray[Any]") -> float | None:
+        return float(values.mean()) if len(values) else None
+
+    def quantile(values: "NDArray[Any]", share: float) -> float | None:
+        return float(numpy.quantile(values, share)) if len(values) else None
+
+    was_sent = numpy.isfinite(measured["lag"])
+    lags = measured["lag"][was_sent]
+    behind = _lag_warning(quantile(lags, 0.99), mean(succeeded), tally.error_kinds)
+    warnings = [behind] if behind else []
+    if tally.lost:
+        cause = "the run was interrupted" if interrupted else "their generator was lost"
+        warnings.append(f"{tally.lost:,} requests are not counted, since {cause} before they ended")
+    summary = Summary(
+        requests=len(measured),
+        errors=len(measured) - len(succeeded),
+        error_kinds=dict(tally.error_kinds.most_common()),
+        mean=mean(succeeded),
+        p50=quantile(succeeded, 0.5),
+        p90=quantile(succeeded, 0.9),
+        p99=quantile(succeeded, 0.99),
+        max=quantile(succeeded, 1),
+        mean_work=mean(measured["work"]) if settings.send_work else None,
+        duration=duration,
+        rate=settings.request_rate,
+        achieved_rate=per_second(measured["scheduled"][was_sent] + lags),
+        throughput=per_second((records["scheduled"] + records["latency"])[records["ok"]]),
+        lag_mean=mean(lags),
+        lag_p99=quantile(lags, 0.99),
+        fell_behind=behind is not None,
+        cpu_per_request=tally.cpu_seconds / len(records) if len(records) else None,
+        warnings=warnings,
+    )
+    return LoadResult(summary, records, measured, interrupted)
+
+
+def _lag_warning(lag_p99: float | None, mean: float | None, errors: Counter[str]) -> str | None:
+    if unsent := sum(count for kind, count in errors.items() if kind.startswith(NOT_SENT)):
+        effect = f"{unsent:,} requests were never sent"
+    elif lag_p99 is not None and lag_p99 > max(TOLERATED_LAG, (mean or 0) / 20):
+        effect = (
+            f"1% of requests left over {format_duration(lag_p99)} late, "
+            "which counts in their response times"
+        )
+    else:
+        return None
+    return f"the generator fell behind: {effect}; lower --rate, free a core or add --generators"

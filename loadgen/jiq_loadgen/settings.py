@@ -1,0 +1,156 @@
+"""What one run of load is to do."""
+
+import math
+import re
+from dataclasses import dataclass
+from urllib.parse import quote
+
+from jiq_common.errors import UsageError
+from jiq_common.net.addresses import Address, parse_origin
+from jiq_common.workload.jobs import SyntheticWorkload, Workload
+
+MAX_RATE = 100_000
+MAX_REQUESTS = 20_000_000
+MAX_GENERATORS = 256
+MAX_BODY_BYTES = 1 << 20
+ROUTER_CONNECTION_RATE = 100.0
+"""A closed connection holds its port for up to a minute, and macOS has about 16,000 ports."""
+
+_TOKEN = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
+_URL = re.compile(r"(?P<origin>(?:\w+://)?[^/?#]*)(?P<path>[^#]*).*", re.DOTALL)
+_FRAMING_HEADERS = ("content-length", "transfer-encoding")
+
+
+@dataclass(frozen=True)
+class Target:
+    """A URL, taken apart."""
+
+    address: Address
+    tls: bool
+    path: str
+    """With its query, and escaped."""
+
+    @property
+    def authority(self) -> str:
+        return str(self.address).removesuffix(":443" if self.tls else ":80")
+
+
+def parse_target(url: str) -> Target:
+    parts = _URL.fullmatch(url.strip())
+    assert parts
+    if url.strip().startswith("unix:"):
+        raise UsageError("load goes to a TCP port; give a URL like http://127.0.0.1:8080/")
+    origin = parse_origin(parts["origin"])
+    path = "/" + parts["path"].removeprefix("/")
+    return Target(origin.address, origin.tls, quote(path, "/?%:@!$&'()*+,;=", errors="replace"))
+
+
+def parse_header(text: str) -> tuple[str, str]:
+    name, colon, value = text.partition(":")
+    if not colon:
+        raise UsageError("a header has no colon; write it like 'Name: value'")
+    return name.strip(), value.strip()
+
+
+@dataclass(frozen=True)
+class LoadSettings:
+    urls: tuple[str, ...]
+    """One router, or the dispatchers themselves."""
+    workload: Workload
+    duration: float | None = None
+    """Seconds measured, after the warm-up. None: until the trace ends or the page says stop."""
+    warmup: float = 0.0
+    seed: int = 1
+    skew: float = 0.0
+    send_work: bool = True
+    """Whether a request carries its size, as `?work=SECONDS`."""
+    batched: bool = False
+    """Post batches even if the workload's tasks come one at a time."""
+    method: str = "GET"
+    headers: tuple[tuple[str, str], ...] = ()
+    body: bytes = b""
+    timeout: float = 300.0
+    connection_rate: float | None = None
+    """New connections a second, beyond those that concurrency needs."""
+    generators: int = 1
+    master: Address | None = None
+    """Wait here for the generators to join, instead of starting them."""
+    web: Address | None = None
+    autostart: bool = False
+    service_text: str = ""
+    """What the web page's field shows at first."""
+
+    def __post_init__(self) -> None:
+        if not self.targets:
+            raise UsageError("there is no URL; give one, such as http://127.0.0.1:8080/")
+        if self.skew and len(self.urls) == 1:
+            raise UsageError("--skew divides traffic among URLs; give the URL of each dispatcher")
+        if not 1 <= self.generators <= MAX_GENERATORS:
+            raise UsageError(f"--generators is {self.generators}; give 1 to {MAX_GENERATORS}")
+        self._check_request()
+        self._check_length()
+
+    def _check_request(self) -> None:
+        if not _TOKEN.fullmatch(self.method):
+            raise UsageError(f"{self.method[:80]!r} is not an HTTP method; write it like POST")
+        for name, value in self.headers:
+            if not _TOKEN.fullmatch(name):
+                raise UsageError(f"{name[:80]!r} cannot name a header; write it like 'Name: value'")
+            if not value.replace("\t", " ").isprintable():
+                raise UsageError(f"the header {name} holds a control character; remove it")
+            if name.lower() in _FRAMING_HEADERS:
+                raise UsageError(f"the header {name} follows from the body; remove it")
+        if len(self.body) > MAX_BODY_BYTES:
+            raise UsageError(f"the body is over {MAX_BODY_BYTES:,} bytes; send a smaller one")
+        if self.sends_batches and (self.body or self.method != "GET"):
+            raise UsageError("the tasks of --batch are plain GETs; remove --method and --body")
+
+    def _check_length(self) -> None:
+        if self.workload.rate > MAX_RATE:
+            raise UsageError(
+                f"the rate is {self.workload.rate:,.0f} a second; give at most {MAX_RATE:,}"
+            )
+        if self.web:
+            return
+        if math.isinf(self.end):
+            raise UsageError("this load would never end; give a --duration")
+        if self.request_rate * self.end > MAX_REQUESTS:
+            raise UsageError(
+                f"that is more than {MAX_REQUESTS:,} requests, each of which is kept; "
+                "lower --rate or --duration"
+            )
+        if self.warmup >= self.end:
+            raise UsageError("the trace ends within the warm-up; give a shorter --warmup")
+
+    @property
+    def targets(self) -> list[Target]:
+        return [parse_target(url) for url in self.urls]
+
+    @property
+    def tasks_per_request(self) -> float:
+        return self.workload.batch.mean if isinstance(self.workload, SyntheticWorkload) else 1.0
+
+    @property
+    def sends_batches(self) -> bool:
+        return self.batched or self.tasks_per_request > 1
+
+    @property
+    def request_rate(self) -> float:
+        return self.workload.rate / self.tasks_per_request
+
+    @property
+    def cutoff(self) -> float:
+        """No request is scheduled after this many seconds."""
+        return math.inf if self.duration is None else self.warmup + self.duration
+
+    @property
+    def end(self) -> float:
+        """The cutoff, or about when a trace runs out if that is sooner."""
+        count = self.workload.count
+        return min(self.cutoff, math.inf if count is None else count / self.workload.rate)
+
+    @property
+    def spare_connection_rate(self) -> float:
+        if self.connection_rate is not None:
+            return self.connection_rate
+        return ROUTER_CONNECTION_RATE if len(self.urls) == 1 else 0.0
