@@ -1,0 +1,64 @@
+"""What a dispatcher shares with its policy: its knowledge, and the means to act."""
+
+from random import Random
+
+from jiq_common.core.health import Health
+from jiq_common.core.iqueue import IQueue, Token
+from jiq_common.core.keyed_queue import KeyedQueue
+from jiq_common.core.messages import Outbox
+from jiq_common.core.request import Request
+from jiq_common.core.roster import Roster
+from jiq_common.core.sampling import Uniform
+from jiq_common.core.settings import DispatcherSettings
+from jiq_common.core.worker_view import Worker
+
+
+class Desk:
+    def __init__(self, name: str, settings: DispatcherSettings, rng: Random) -> None:
+        self.name = name
+        self.settings = settings
+        self.rng = rng
+        self.uniform: Uniform = rng.random
+        self.roster = Roster()
+        self.health = Health(settings, self.roster)
+        self.iqueue = IQueue()
+        self.waiting: KeyedQueue[Request] = KeyedQueue()
+        self.peers: list[str] = []
+        self.outbox: Outbox = []
+        self.decided: list[Request] = []
+        self.spent: dict[Request, None] = {}  # in flight with a token
+        self.in_flight = 0
+        self.empty_queue = 0  # requests that found no token
+        self.probe_rounds = 0
+        self.probe_timeouts = 0
+        self.decisions: dict[str, int] = {}  # by reason, under the current policy
+        self.rejections: dict[str, int] = {}
+
+    def assign(self, now: float, request: Request, worker: Worker, reason: str) -> None:
+        request.worker = worker
+        request.reason = reason
+        request.sent = now
+        if not request.slot_free:
+            worker.in_flight += 1
+            worker.jobs += 1
+            self.in_flight += 1
+        self.decisions[reason] = self.decisions.get(reason, 0) + 1
+        self.decided.append(request)
+        if worker.warming_since >= 0 and not self.health.admits(now, worker):
+            self.sideline(worker)
+
+    def spend(self, now: float, request: Request, token: Token, reason: str) -> None:
+        request.token = token.serial
+        request.incarnation = token.worker.hello.incarnation
+        self.spent[request] = None
+        self.assign(now, request, token.worker, reason)
+
+    def reject(self, request: Request, rejection: str) -> None:
+        request.rejection = rejection
+        self.rejections[rejection] = self.rejections.get(rejection, 0) + 1
+        self.decided.append(request)
+
+    def sideline(self, worker: Worker) -> None:
+        worker.eligible = False
+        self.roster.invalidate()
+        self.iqueue.park_all(worker)

@@ -1,0 +1,195 @@
+"""The half of the dispatcher's state machine that tracks workers, peers and their tokens."""
+
+from typing import Final
+
+from jiq_common.core.desk import Desk
+from jiq_common.core.iqueue import Token
+from jiq_common.core.lending import grant_of, send_grant
+from jiq_common.core.messages import Drain, Grant, Hello, Holding, Status
+from jiq_common.core.policies.base import Policy
+from jiq_common.core.worker_view import Worker, bare_hello, known_power
+
+FORGET_AFTER: Final = 60.0  # seconds without a link
+MAX_TOKENS: Final = 1 << 20
+
+
+class Membership:
+    def __init__(self, desk: Desk, policy: Policy) -> None:
+        self.desk = desk
+        self.policy = policy
+        self.workers = desk.roster.workers
+        self.forgotten: list[Worker] = []  # the driver closes their connections and clears this
+        self._unlinked: dict[Worker, None] = {}
+        self._takes_tokens = policy.rule.placement != "none"
+
+    def worker_joined(self, now: float, hello: Hello) -> None:
+        worker = self.workers.get(hello.name)
+        if worker is not None and (worker.guest or worker.hello.incarnation != hello.incarnation):
+            self._forget(worker)
+            worker = None
+        if worker is None:
+            worker = Worker(now, hello)
+            self.desk.roster.add(worker)
+            self.desk.health.joined(now, worker)
+        else:
+            self._unlinked.pop(worker, None)
+            self.desk.iqueue.discard_all(worker)
+            self.desk.roster.invalidate()
+            worker.available = hello.available
+            worker.power = known_power(hello.power)
+        worker.linked = True
+        self.desk.outbox.append((worker.name, self.policy.rule))
+        self._review(now, worker)
+
+    def worker_lost(self, now: float, name: str) -> None:
+        """The link is gone. The worker stays known, as a last resort if all links are."""
+        worker = self.workers.get(name)
+        if worker is not None and worker.linked:
+            worker.linked = False
+            worker.last_seen = now
+            self._unlinked[worker] = None
+            self.desk.sideline(worker)
+            self.desk.iqueue.discard_all(worker)
+            self.policy.on_worker_lost(now, worker)
+
+    def peer_joined(self, name: str) -> None:
+        if name != self.desk.name and name not in self.desk.peers:
+            self.desk.peers.append(name)
+
+    def peer_lost(self, name: str) -> None:
+        if name in self.desk.peers:
+            self.desk.peers.remove(name)
+
+    def add_backend(self, now: float, name: str, url: str, labels: list[str]) -> None:
+        """A server with no agent."""
+        self.remove_backend(name)
+        worker = Worker(now, bare_hello(name, 0, url, labels))
+        worker.static = True
+        self.desk.roster.add(worker)
+        self.desk.health.joined(now, worker)
+        self._review(now, worker)
+
+    def remove_backend(self, name: str) -> None:
+        if name in self.workers:
+            self._forget(self.workers[name])
+
+    def set_backend_health(self, now: float, name: str, healthy: bool) -> None:
+        worker = self.workers[name]
+        self._receive_status(now, worker, Status(worker.jobs, worker.power, healthy, 0.0))
+
+    def drain(self, now: float, name: str, draining: bool) -> bool:
+        """Take a worker out of service or put it back; False if we have no way to reach it."""
+        worker = self.workers.get(name)
+        if worker is None or not (worker.static or worker.linked):
+            return False
+        if worker.linked:
+            self.desk.outbox.append((name, Drain(draining)))
+        else:
+            worker.drained = draining
+            self.desk.roster.invalidate()
+            self._review(now, worker)
+        return True
+
+    def _adopt(self, policy: Policy) -> None:
+        rule_changed = policy.rule != self.policy.rule
+        self.policy = policy
+        self._takes_tokens = policy.rule.placement != "none"
+        if rule_changed:
+            self.desk.iqueue.clear()
+            for worker in self.workers.values():
+                if worker.linked:
+                    self.desk.outbox.append((worker.name, policy.rule))
+
+    def _offer(self, now: float, token: Token) -> None:
+        if not self._takes_tokens or self.desk.iqueue.size >= MAX_TOKENS:
+            return
+        if token.worker.eligible:
+            self.policy.on_token(now, token)
+        else:
+            self.desk.iqueue.park(token)
+
+    def _review(self, now: float, worker: Worker) -> None:
+        """Bring eligibility in line with what is now known."""
+        eligible = self.workers.get(worker.name) is worker and self.desk.health.admits(now, worker)
+        if eligible == worker.eligible:
+            return
+        if not eligible:
+            self.desk.sideline(worker)
+            return
+        worker.eligible = True
+        if not worker.guest:
+            self.desk.roster.invalidate()
+        for token in self.desk.iqueue.unpark(worker):
+            token.since = now
+            self._offer(now, token)
+
+    def _receive_status(self, now: float, worker: Worker, status: Status) -> None:
+        worker.jobs = status.jobs
+        worker.energy = status.energy
+        if status.power == worker.power and status.available == worker.available:
+            return
+        if status.available and not worker.available:
+            self.desk.health.joined(now, worker)
+        worker.power = known_power(status.power)
+        worker.available = status.available
+        self.desk.roster.invalidate()
+        self._review(now, worker)
+
+    def _receive_grant(self, now: float, lender: str, grant: Grant) -> None:
+        if grant.path and send_grant(self.desk, grant.path, grant):
+            return
+        worker = self.workers.get(grant.worker)
+        if worker is not None and worker.hello.incarnation != grant.incarnation:
+            if worker.linked or worker.static:
+                return
+            self._forget(worker)
+            worker = None
+        if worker is not None and not worker.linked and not worker.guest:
+            self._forget(worker)  # a peer still hears from it, so only our link is at fault
+            worker = None
+        if worker is None:
+            hello = bare_hello(grant.worker, grant.incarnation, grant.url, grant.labels)
+            worker = Worker(now, hello)
+            worker.guest = worker.eligible = True
+            self.desk.roster.add(worker)
+            self._unlinked[worker] = None
+        worker.last_seen = now
+        self._offer(now, Token(now, worker, grant.serial, "" if grant.unwanted else lender))
+
+    def _keep_house(self, now: float) -> None:
+        for worker in self.desk.health.beat(now, self.desk.in_flight):
+            self._review(now, worker)
+        self._audit()
+        for worker in list(self._unlinked):
+            if now - worker.last_seen > FORGET_AFTER and not worker.in_flight:
+                # While all links are down it is all we have, unless it refuses connections too.
+                if worker.guest or worker.benched_until or self._any_linked():
+                    self._forget(worker)
+
+    def _any_linked(self) -> bool:
+        return len(self.workers) > len(self._unlinked)
+
+    def _audit(self) -> None:
+        """Vouch for our tokens. Those that we cannot vouch for go back to their lenders."""
+        audits: dict[Worker, Holding] = {}
+        for token in self.desk.iqueue.held():
+            if token.worker.linked:
+                audits.setdefault(token.worker, Holding([], [])).held.append(token.serial)
+            else:
+                self.desk.iqueue.discard(token.worker, [token.serial])
+                send_grant(self.desk, [token.lender], grant_of(token, unwanted=True))
+        for request in self.desk.spent:
+            worker = request.worker
+            if worker is not None and worker.linked:
+                audits.setdefault(worker, Holding([], [])).spent.append(request.token)
+        for audited, audit in audits.items():
+            self.desk.outbox.append((audited.name, audit))
+
+    def _forget(self, worker: Worker) -> None:
+        worker.linked = worker.eligible = False
+        self.desk.iqueue.discard_all(worker)
+        self.desk.roster.remove(worker)
+        self.desk.health.forget(worker)
+        self._unlinked.pop(worker, None)
+        if worker.context is not None:
+            self.forgotten.append(worker)

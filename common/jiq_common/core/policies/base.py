@@ -1,0 +1,126 @@
+"""What every policy is."""
+
+from collections.abc import Sequence
+from random import Random
+
+from mypy_extensions import mypyc_attr
+
+from jiq_common.core.desk import Desk
+from jiq_common.core.iqueue import Token
+from jiq_common.core.messages import Load, TokenRule, Want
+from jiq_common.core.policies.spec import Options
+from jiq_common.core.request import NO_WORKER, Request
+from jiq_common.core.roster import Pool
+from jiq_common.core.sampling import Uniform, sample
+from jiq_common.core.timing import NEVER
+from jiq_common.core.worker_view import Worker
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class Policy:
+    """Chooses workers for one dispatcher, live or simulated.
+
+    Public: override `choose` and, to read options, `configure`; draw randomness from `rng`; call
+    `watch_load` in `configure` to keep `Worker.jobs` fresh. The other members are private.
+    """
+
+    def __init__(self, options: Options, desk: Desk) -> None:
+        self.name = options.policy
+        self.spec = options.spec
+        self.desk = desk
+        self.rng: Random = desk.rng
+        self.rule = TokenRule()
+        self.deadline = NEVER
+        self.waits = False  # requests wait at the dispatcher, so it can honour a strict cap
+        self.probes = False
+        self.configure(options)
+
+    def configure(self, options: Options) -> None:
+        """Read the options of `NAME:key=value,...`. Any that is left unread is an error."""
+
+    def choose(self, workers: Sequence[Worker]) -> Worker:
+        """One of `workers`, which are those that may serve the request, and never none."""
+        raise NotImplementedError
+
+    def watch_load(self) -> None:
+        """Have workers report each arrival and departure to every dispatcher."""
+        self.rule = TokenRule(report_load=True)
+
+    def needs_agents(self) -> bool:
+        """False if it works on plain backends, from the dispatcher's own counts."""
+        return self.probes or self.rule != TokenRule()
+
+    def place(self, now: float, request: Request, pool: Pool) -> None:
+        self.desk.assign(now, request, self.choose(pool.workers), "chosen")
+
+    def place_batch(self, now: float, tasks: list[Request], pool: Pool) -> None:
+        for task in tasks:
+            self.place(now, task, pool)
+
+    def place_nowhere(self, now: float, request: Request, pool: Pool) -> None:
+        """This dispatcher knows no worker for the request."""
+        self.desk.reject(request, NO_WORKER)
+
+    def on_token(self, now: float, token: Token) -> None:
+        self.desk.iqueue.add(token)
+
+    def on_load(self, now: float, worker: Worker, reply: Load) -> None:
+        pass
+
+    def on_want(self, now: float, peer: str, want: Want) -> None:
+        pass
+
+    def on_served(self, now: float, request: Request) -> None:
+        pass
+
+    def on_worker_lost(self, now: float, worker: Worker) -> None:
+        pass
+
+    def wake(self, now: float) -> None:
+        pass
+
+    def surrender(self) -> list[Request]:
+        """Hand the undecided requests to the policy that takes over."""
+        return []
+
+
+def known_load(worker: Worker) -> float:
+    """Jobs per slot if it took one more, by the best that this dispatcher knows."""
+    return (max(worker.jobs, worker.in_flight) + 1) / worker.slots
+
+
+def own_load(worker: Worker) -> float:
+    return worker.in_flight / worker.slots
+
+
+def least_loaded(workers: list[Worker]) -> Worker:
+    """The first of the least loaded."""
+    best = workers[0]
+    lowest = NEVER
+    for worker in workers:
+        load = known_load(worker)
+        if load < lowest:
+            best = worker
+            lowest = load
+    return best
+
+
+def least_loaded_of_few(uniform: Uniform, workers: list[Worker], count: int) -> Worker:
+    return least_loaded(sample(uniform, workers, count))
+
+
+def fewest_in_flight(uniform: Uniform, workers: list[Worker], limit: int) -> Worker:
+    """By own counts, among `limit` workers from a random start, which also breaks ties."""
+    size = len(workers)
+    start = int(uniform() * size)
+    best = workers[start]
+    lowest = NEVER
+    for index in range(start - size, start - size + min(size, limit)):
+        worker = workers[index]
+        if not worker.in_flight:
+            return worker
+        load = worker.in_flight / worker.slots
+        if load < lowest:
+            best = worker
+            lowest = load
+    return best

@@ -1,0 +1,177 @@
+"""`jiq-borrow`: a request that finds no token waits for one, while peers are asked for theirs."""
+
+from typing import Final
+
+from jiq_common.core.iqueue import Token
+from jiq_common.core.messages import TokenRule, Want
+from jiq_common.core.policies.base import fewest_in_flight
+from jiq_common.core.policies.patience import Patience
+from jiq_common.core.policies.probing import ProbingPolicy
+from jiq_common.core.policies.spec import Options
+from jiq_common.core.policies.waking import Waker
+from jiq_common.core.policies.wants import Wants
+from jiq_common.core.request import NO_WORKER, QUEUE_FULL, QUEUE_TIMEOUT, Request
+from jiq_common.core.roster import Pool
+from jiq_common.core.sampling import sample
+
+STRANGER_WAIT: Final = 0.25  # seconds for peers to lend a worker where we know none
+MIN_ASK_INTERVAL: Final = 0.005
+MAX_ASK_INTERVAL: Final = 0.5
+
+
+class JiqBorrow(ProbingPolicy):
+    def configure(self, options: Options) -> None:
+        super().configure(options)
+        self.waits = True
+        self.rule = TokenRule(placement="last")
+        self._patience = Patience(options.number("patience", 1.0))
+        self._hops = options.integer("hops", 8, low=1, high=64)
+        self._wants = Wants(self.desk, options.integer("busy", 3))
+        self._life = options.number("life", 0.5)
+        self._again = options.number("again", 0.25)
+        self._margin = options.number("margin", 0.5)
+        self._d = options.integer("d", 4, low=1)
+        self._waker = Waker(self.desk)
+        self._asked: dict[str, float] = {}  # when each line of waiting requests last asked
+
+    def place(self, now: float, request: Request, pool: Pool) -> None:
+        if self._admit(now, request, pool):
+            self._ask(now, request, 1)
+
+    def place_batch(self, now: float, tasks: list[Request], pool: Pool) -> None:
+        waiting = [task for task in tasks if self._admit(now, task, pool)]
+        if waiting:
+            self._ask(now, waiting[-1], len(waiting))
+
+    def place_nowhere(self, now: float, request: Request, pool: Pool) -> None:
+        if request.key is None and not request.tried:
+            self.place(now, request, pool)
+        else:
+            self.desk.reject(request, NO_WORKER)
+
+    def on_token(self, now: float, token: Token) -> None:
+        desk = self.desk
+        request = desk.waiting.oldest(token.keys) if desk.waiting.size else None
+        scale = self._patience.service_time
+        standing = self._wants.neediest(now, token, self._life * scale)
+        if (
+            standing is not None
+            and (request is None or standing.since + self._margin * scale < request.since)
+            and self._wants.meet(standing, token)
+        ):
+            return
+        if request is None:
+            desk.iqueue.add(token)
+        else:
+            desk.waiting.remove(request)
+            self._patience.token_came()
+            desk.spend(now, request, token, "borrowed" if token.lender else "waited")
+
+    def on_want(self, now: float, peer: str, want: Want) -> None:
+        self._wants.answer(now, want, self.desk.roster.sleep_capable)
+
+    def on_served(self, now: float, request: Request) -> None:
+        self._patience.learn(now - request.sent, request.token != 0)
+
+    def wake(self, now: float) -> None:
+        super().wake(now)
+        waiting = self.desk.waiting
+        self._asked = {key: at for key, at in self._asked.items() if key in waiting.lines}
+        for key in list(waiting.lines):
+            self._attend(now, key)
+
+    def surrender(self) -> list[Request]:
+        waiting = self.desk.waiting.everything()
+        for request in waiting:
+            self.desk.waiting.remove(request)
+        return super().surrender() + waiting
+
+    def falls_back(self, pool: Pool) -> bool:
+        """Whether a request for this pool may be sent without a token."""
+        return bool(pool.awake) and not pool.strict and not self.desk.settings.strict
+
+    def _admit(self, now: float, request: Request, pool: Pool) -> bool:
+        """Decide at once if possible. True if the request now waits."""
+        desk = self.desk
+        # With workers that can sleep, the newest token gathers traffic on few of them.
+        token = desk.iqueue.take(pool.keys, desk.roster.sleep_capable)
+        if token is not None:
+            self._patience.token_came()
+            desk.spend(now, request, token, "token")
+            return False
+        if not request.attempts:
+            desk.empty_queue += 1
+        full = desk.waiting.size >= desk.settings.queue_limit
+        if (full or pool.degraded or self._patience.futile) and self.falls_back(pool):
+            self._waker.demand(now, pool)
+            worker = fewest_in_flight(desk.uniform, pool.awake, 8)
+            desk.assign(now, request, worker, "own_counts")
+            return False
+        if not pool.workers and not desk.peers:
+            desk.reject(request, NO_WORKER)
+            return False
+        if full and not request.attempts:
+            desk.reject(request, QUEUE_FULL)
+            return False
+        request.keys = pool.keys
+        request.since = request.arrived
+        if request.attempts:
+            desk.waiting.add_first(request)
+        else:
+            desk.waiting.add(request)
+        if not pool.awake:
+            self._waker.demand(now, pool)
+        self.deadline = min(self.deadline, self._limit(request, pool))
+        return True
+
+    def _ask(self, now: float, youngest: Request, count: int) -> None:
+        oldest = self.desk.waiting.oldest(youngest.keys) or youngest
+        self._wants.ask(youngest.keys, count, now - oldest.since, now - youngest.since, self._hops)
+        for key in youngest.keys:
+            self._asked[key] = now
+        self.deadline = min(self.deadline, now + self._ask_interval())
+
+    def _ask_interval(self) -> float:
+        interval = self._again * self._patience.service_time
+        return min(max(interval, MIN_ASK_INTERVAL), MAX_ASK_INTERVAL)
+
+    def _limit(self, request: Request, pool: Pool) -> float:
+        """When the request stops waiting."""
+        wait = self.desk.settings.queue_timeout
+        if not pool.workers:
+            wait = min(wait, STRANGER_WAIT)
+        elif self.falls_back(pool):
+            wait = min(wait, self._patience.limit())
+        return request.arrived + wait
+
+    def _attend(self, now: float, key: str) -> None:
+        """End the overdue waits of one line, and ask again for the rest."""
+        desk = self.desk
+        while True:
+            request = desk.waiting.oldest([key])
+            if request is None:
+                return
+            pool = desk.roster.pool_for(request)
+            limit = self._limit(request, pool)
+            if limit > now:
+                break
+            desk.waiting.remove(request)
+            self._give_up(now, request, pool)
+        self.deadline = min(self.deadline, limit)
+        due = self._asked.get(key, 0.0) + self._ask_interval()
+        if due > now:
+            self.deadline = min(self.deadline, due)
+            return
+        if not pool.awake or now - request.arrived > self._patience.limit():
+            self._waker.demand(now, pool)
+        self._ask(now, desk.waiting.newest([key]) or request, len(desk.waiting.lines[key]))
+
+    def _give_up(self, now: float, request: Request, pool: Pool) -> None:
+        if not pool.workers:
+            self.desk.reject(request, NO_WORKER)
+        elif not self.falls_back(pool):
+            self.desk.reject(request, QUEUE_TIMEOUT)
+        else:
+            self._patience.ran_out()
+            self._waker.demand(now, pool)
+            self.probe(now, [request], sample(self.desk.uniform, pool.awake, self._d))

@@ -1,0 +1,42 @@
+"""`jiq-random` and `jiq-sq`: take a token, or failing that a random worker.
+
+Lu et al., "Join-Idle-Queue: A Novel Load Balancing Algorithm for Dynamically Scalable Web
+Services". The worker's half is in token_issuer.py.
+"""
+
+from jiq_common.core.messages import TokenRule
+from jiq_common.core.policies.base import Policy, fewest_in_flight
+from jiq_common.core.policies.spec import Options
+from jiq_common.core.request import Request
+from jiq_common.core.roster import Pool
+from jiq_common.core.sampling import pick
+
+
+class JiqRandom(Policy):
+    def configure(self, options: Options) -> None:
+        self._newest_first = options.choice("order", "fifo", ("fifo", "lifo")) == "lifo"
+        self.rule = TokenRule(
+            placement="random",
+            threshold=options.integer("threshold", 0, high=4096),
+            mode=options.choice("tokens", "duplicate", ("duplicate", "single", "withdraw")),
+        )
+
+    def place(self, now: float, request: Request, pool: Pool) -> None:
+        desk = self.desk
+        token = desk.iqueue.take(pool.keys, self._newest_first)
+        if token is not None:
+            desk.spend(now, request, token, "token")
+            return
+        desk.empty_queue += 1
+        if pool.degraded:
+            worker = fewest_in_flight(desk.uniform, pool.workers, len(pool.workers))
+            desk.assign(now, request, worker, "own_counts")
+        else:
+            desk.assign(now, request, pick(desk.uniform, pool.workers), "empty")
+
+
+class JiqShortestQueue(JiqRandom):
+    def configure(self, options: Options) -> None:
+        super().configure(options)
+        d = options.integer("d", 2, low=1)
+        self.rule = TokenRule("shortest", d, self.rule.threshold, self.rule.mode)

@@ -1,0 +1,83 @@
+"""`prequal`: a pool of asynchronous probe replies, and the hot-cold rule.
+
+Wydrowski et al., "Load is not what you should balance: Introducing Prequal". Built from secondary
+descriptions of the paper.
+"""
+
+from typing import Final
+
+from jiq_common.core.messages import Load, Probe, TokenRule
+from jiq_common.core.policies.base import Policy
+from jiq_common.core.policies.spec import Options
+from jiq_common.core.request import Request
+from jiq_common.core.roster import Pool
+from jiq_common.core.sampling import pick, round_randomly, sample
+from jiq_common.core.worker_view import Worker
+
+RECENT_REPLIES: Final = 64  # from which the hot quantile is taken
+
+
+class _Reply:
+    def __init__(self, now: float, worker: Worker, load: Load, uses: int) -> None:
+        self.received = now
+        self.worker = worker
+        self.in_flight = load.jobs
+        self.latency = load.latency
+        self.uses = uses
+
+
+class Prequal(Policy):
+    def configure(self, options: Options) -> None:
+        self.probes = True
+        self.rule = TokenRule(track_latency=True)
+        self._rate = options.number("d", 3.0, low=2.0, high=64.0)
+        self._capacity = options.integer("pool", 16, low=2, high=1024)
+        self._quantile = options.number("hot", 0.84, high=1.0)
+        self._max_age = options.duration("age", 1.0)
+        self._replies: list[_Reply] = []  # oldest first
+        self._recent: list[int] = []
+        self._drop_oldest = True
+
+    def place(self, now: float, request: Request, pool: Pool) -> None:
+        desk = self.desk
+        self._replies = [reply for reply in self._replies if now - reply.received <= self._max_age]
+        members = pool.members()
+        usable = [reply for reply in self._replies if reply.worker in members]
+        if len(usable) < 2:
+            desk.assign(now, request, pick(desk.uniform, pool.workers), "empty")
+        else:
+            desk.assign(now, request, self._use_best(usable), "probed")
+        probe = Probe(0)
+        for worker in sample(desk.uniform, pool.workers, round_randomly(desk.uniform, self._rate)):
+            if worker.linked:
+                desk.outbox.append((worker.name, probe))
+
+    def on_load(self, now: float, worker: Worker, reply: Load) -> None:
+        workers = len(self.desk.roster.workers)
+        # In a small cluster the reuse formula has no meaning unless the pool shrinks.
+        capacity = max(2, min(self._capacity, workers // 2))
+        surplus = (1 - capacity / workers) * self._rate - 1
+        uses = round_randomly(self.desk.uniform, max(1.0, 2 / max(surplus, 0.5)))
+        others = [kept for kept in self._replies if kept.worker is not worker]
+        self._replies = [*others[-(capacity - 1) :], _Reply(now, worker, reply, uses)]
+        self._recent.append(reply.jobs)
+        del self._recent[:-RECENT_REPLIES]
+
+    def _use_best(self, usable: list[_Reply]) -> Worker:
+        recent = sorted(self._recent)
+        hot_above = recent[min(int(self._quantile * len(recent)), len(recent) - 1)]
+
+        def rank(reply: _Reply) -> tuple[bool, float]:
+            hot = reply.in_flight > hot_above
+            return hot, float(reply.in_flight) if hot else reply.latency
+
+        best = min(usable, key=rank)
+        best.in_flight += 1
+        best.uses -= 1
+        if not best.uses:
+            self._replies.remove(best)
+        self._replies.remove(
+            self._replies[0] if self._drop_oldest else max(self._replies, key=rank)
+        )
+        self._drop_oldest = not self._drop_oldest
+        return best.worker

@@ -1,0 +1,65 @@
+"""Policies by name."""
+
+import re
+from collections.abc import Callable
+from random import Random
+from typing import Final
+
+from jiq_common.core.desk import Desk
+from jiq_common.core.policies.base import Policy
+from jiq_common.core.policies.batch import BatchFilling, BatchSampling
+from jiq_common.core.policies.borrow import JiqBorrow
+from jiq_common.core.policies.jiq import JiqRandom, JiqShortestQueue
+from jiq_common.core.policies.oblivious import RandomChoice, RoundRobin
+from jiq_common.core.policies.own_counts import LeastConnections, PowerOfChoices
+from jiq_common.core.policies.parallel import Parallel
+from jiq_common.core.policies.prequal import Prequal
+from jiq_common.core.policies.score import Score
+from jiq_common.core.policies.shortest_queue import ShortestOfAll, ShortestOfFew
+from jiq_common.core.policies.spec import Options
+from jiq_common.core.settings import DispatcherSettings
+from jiq_common.errors import UsageError, unknown_name
+
+DEFAULT_POLICY: Final = "jiq-borrow"
+
+POLICIES: Final[dict[str, Callable[[Options, Desk], Policy]]] = {
+    "random": RandomChoice,
+    "round-robin": RoundRobin,
+    "least-conn": LeastConnections,
+    "p2c": PowerOfChoices,
+    "sq": ShortestOfFew,
+    "jsq": ShortestOfAll,
+    "jiq-random": JiqRandom,
+    "jiq-sq": JiqShortestQueue,
+    "jiq-borrow": JiqBorrow,
+    "prequal": Prequal,
+    "batch-sample": BatchSampling,
+    "batch-fill": BatchFilling,
+    "parallel": Parallel,
+    "score": Score,
+}
+_BUILT_IN: Final = frozenset(POLICIES)
+
+
+def register_policy(name: str, policy: type[Policy]) -> None:
+    """Make `policy` usable as `--policy NAME`, live and simulated."""
+    if not re.fullmatch(r"[a-z][a-z0-9_-]{0,63}", name):
+        raise UsageError(f"policy name {name[:80]!r} must be lower-case letters, digits, - and _")
+    if name in _BUILT_IN:
+        raise UsageError(f"{name} is a built-in policy; choose another name")
+    POLICIES[name] = policy
+
+
+def make_policy(spec: str, desk: Desk) -> Policy:
+    options = Options(spec)
+    build = POLICIES.get(options.policy)
+    if build is None:
+        raise unknown_name("policy", options.policy, POLICIES)
+    policy = build(options, desk)
+    options.check_all_read()
+    return policy
+
+
+def check_policy(spec: str) -> Policy:
+    """Raise UsageError if `spec` is wrong. The result tells `name`, `waits`, `needs_agents()`."""
+    return make_policy(spec, Desk("", DispatcherSettings(), Random(0)))

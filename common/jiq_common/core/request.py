@@ -1,0 +1,69 @@
+"""A request as its dispatcher sees it."""
+
+from typing import Final
+
+from jiq_common.core.keyed_queue import Keyed
+from jiq_common.core.worker_view import EVERYONE, Worker
+
+# How an attempt ended
+OK: Final = 0
+ERROR: Final = 1  # the app answered 5xx, or timed out
+DROPPED: Final = 2  # the connection broke, and the app may have seen the request
+UNREACHABLE: Final = 3  # never sent: no connection to the worker, or from it to its app
+REFUSED: Final = 4  # never sent: the worker was full, or the token revoked
+ABANDONED: Final = 5  # the client left, or was at fault
+
+# Why a request was rejected
+NO_WORKER: Final = "no_worker"
+QUEUE_FULL: Final = "queue_full"
+QUEUE_TIMEOUT: Final = "queue_timeout"
+
+_NO_KEYS: Final[list[str]] = []
+
+
+class Request(Keyed):
+    """The driver sets the first group of fields; the core sets the rest."""
+
+    __slots__ = (
+        "context",
+        "pool",
+        "key",
+        "degree",
+        "slot_free",
+        "repeatable",
+        "arrived",
+        "worker",
+        "token",
+        "incarnation",
+        "reason",
+        "rejection",
+        "sent",
+        "tried",
+        "attempts",
+        "repeats",
+        "cancelled",
+        "siblings",
+    )
+
+    def __init__(self, context: object = None) -> None:
+        self.context = context
+        self.pool = EVERYONE  # or a label
+        self.key: str | None = None  # hashed onto the pool's ring
+        self.degree = 2  # how many workers after the key may serve it
+        self.slot_free = False
+        self.repeatable = False  # set before finish(): idempotent, replayable, nothing answered
+
+        self.arrived = 0.0
+        self.worker: Worker | None = None
+        self.token = 0  # the serial to present; 0: none
+        self.incarnation = 0
+        self.reason = ""
+        self.rejection = ""
+        self.sent = 0.0
+        self.tried: list[Worker] | None = None
+        self.attempts = 0  # that failed
+        self.repeats = 0
+        self.cancelled = False
+        self.siblings: list[Request] | None = None  # the batch, where a policy keeps it together
+        self.keys = _NO_KEYS
+        self.since = 0.0

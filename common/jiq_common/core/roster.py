@@ -1,0 +1,91 @@
+"""The workers that a dispatcher knows, and which of them may serve a request."""
+
+from typing import Final
+
+from jiq_common.core.power import ON
+from jiq_common.core.request import Request
+from jiq_common.core.ring import Ring
+from jiq_common.core.worker_view import EVERYONE, Worker, own_key
+
+MAX_CACHED_POOLS: Final = 1024
+
+
+class Pool:
+    """A snapshot, never changed: the roster builds a new one when eligibility changes."""
+
+    def __init__(self, keys: list[str], workers: list[Worker], degraded: bool) -> None:
+        self.keys = keys  # a token serves this pool if it bears one of them
+        self.workers = workers
+        self.degraded = degraded  # none is eligible, so these are the last resort
+        self.awake = [worker for worker in workers if worker.power == ON]
+        self.strict = any(worker.hello.strict for worker in workers)
+        self._members: set[Worker] | None = None
+
+    def members(self) -> set[Worker]:
+        if self._members is None:
+            self._members = set(self.workers)
+        return self._members
+
+
+class Roster:
+    def __init__(self) -> None:
+        self.workers: dict[str, Worker] = {}
+        self.sleep_capable = False  # some worker that we have met can sleep
+        self._pools: dict[str, Pool] = {}
+        self._rings: dict[str, Ring] = {}
+
+    def add(self, worker: Worker) -> None:
+        self.workers[worker.name] = worker
+        self.sleep_capable = self.sleep_capable or worker.hello.sleep_after > 0
+        if not worker.guest:
+            self._membership_changed()
+
+    def remove(self, worker: Worker) -> None:
+        del self.workers[worker.name]
+        if not worker.guest:
+            self._membership_changed()
+
+    def invalidate(self) -> None:
+        self._pools.clear()
+
+    def labelled(self, label: str) -> list[Worker]:
+        return [
+            worker
+            for worker in self.workers.values()
+            if not worker.guest and (label == EVERYONE or label in worker.labels)
+        ]
+
+    def pool_for(self, request: Request) -> Pool:
+        pool = self._pools.get(request.pool)
+        if pool is None:
+            pool = self._build(request.pool, [])
+            if len(self._pools) < MAX_CACHED_POOLS:
+                self._pools[request.pool] = pool
+        if request.tried:
+            pool = self._build(request.pool, request.tried)
+        if request.key is not None and pool.workers:
+            chosen = self._ring(request.pool).following(request.key, request.degree, pool.members())
+            pool = Pool([own_key(worker.name) for worker in chosen], chosen, pool.degraded)
+        return pool
+
+    def _build(self, label: str, tried: list[Worker]) -> Pool:
+        untried = [worker for worker in self.labelled(label) if worker not in tried]
+        eligible = [worker for worker in untried if worker.eligible]
+        if eligible:
+            return Pool([label], eligible, False)
+        return Pool([label], [worker for worker in untried if _is_last_resort(worker)], True)
+
+    def _ring(self, label: str) -> Ring:
+        ring = self._rings.get(label)
+        if ring is None:
+            ring = self._rings[label] = Ring(self.labelled(label))
+        return ring
+
+    def _membership_changed(self) -> None:
+        self._pools.clear()
+        self._rings.clear()
+
+
+def _is_last_resort(worker: Worker) -> bool:
+    """Ejected or cut off from us, but not known to be unwilling."""
+    return worker.available and not worker.drained and (worker.linked or not worker.hello.strict)

@@ -1,0 +1,41 @@
+"""Users' own policies, from files and from installed packages."""
+
+import runpy
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+
+from jiq_common.core.policies.registry import POLICIES, register_policy
+from jiq_common.core.policies.spec import Options
+from jiq_common.errors import UsageError
+
+ENTRY_POINT_GROUP = "jiq.policies"
+
+
+def load_policies(files: Iterable[str | Path] = (), spec: str = "") -> None:
+    """Run each file, which calls register_policy(). If `spec` is still unknown, try packages."""
+    for file in files:
+        _run_file(Path(file).resolve())
+    if spec and Options(spec).policy not in POLICIES:
+        _load_entry_points()
+
+
+@cache
+def _run_file(path: Path) -> None:
+    if not path.is_file():
+        raise UsageError(f"policy file {str(path)!r} does not exist; check the path")
+    try:
+        runpy.run_path(str(path))
+    except Exception as error:
+        raise UsageError(f"policy file {str(path)!r} failed: {error!r}") from error
+
+
+@cache
+def _load_entry_points() -> None:
+    from importlib.metadata import entry_points  # slow to import, and seldom needed
+
+    for entry in entry_points(group=ENTRY_POINT_GROUP):
+        try:
+            register_policy(entry.name, entry.load())
+        except Exception as error:
+            raise UsageError(f"installed policy {entry.name!r} failed: {error!r}") from error
