@@ -68,3 +68,14 @@ class Options:
     def _invalid(self, key: str, expected: str) -> UsageError:
         given = self._given.get(key, "")[:80]
         return UsageError(f"{self.policy} option {key} must be {expected}, not {given!r}")
+
+
+def with_score(spec: str, score: str | None) -> str:
+    """Fold `--score EXPR` into the specification, if that names the policy `score`."""
+    options = Options(spec)
+    if score is None or options.policy != "score" or options.has("expr"):
+        return spec
+    if "," in score:
+        raise UsageError(f"score, column {score.index(',') + 1}: no commas; decimals take a point")
+    given = spec.partition(":")[2].strip()
+    return f"score:{given},expr={score}" if given else f"score:expr={score}"
