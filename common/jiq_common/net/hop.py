@@ -1,0 +1,51 @@
+"""What a dispatcher and a worker say to each other in HTTP fields.
+
+Every name starts with `jiq-`. Such fields reach neither the app nor the client, and a client's
+own are dropped.
+"""
+
+from jiq_common.net.control.secret import derive_key
+
+PREFIX = b"jiq-"
+
+# On a request
+FROM = b"jiq-from"  # the dispatcher's name
+AUTH = b"jiq-auth"
+TOKEN = b"jiq-token"  # INCARNATION.SERIAL
+SLOT_FREE = b"jiq-slot-free"
+
+# On a worker's 503: the app has not seen the request. The value is one of the reasons below.
+REFUSED = b"jiq-refused"
+# On a worker's 502: the app may have seen the request, and broke the connection.
+DROPPED = b"jiq-dropped"
+
+FULL = b"full"  # no slot is free, or the token was revoked
+UNREACHABLE = b"unreachable"  # the app is down or did not wake, or this is not the worker meant
+
+SLOT_FREE_FIELD = SLOT_FREE + b": 1\r\n"
+
+
+def proof(secret: bytes, worker: str) -> bytes:
+    """Shows `worker` that the sender knows the secret. It is worth nothing to another worker.
+
+    It is the same on every request, so only TLS keeps it from someone who reads the network.
+    """
+    return derive_key(secret, f"hop/{worker}")[:16].hex().encode()
+
+
+def sender_fields(dispatcher: str, worker: str, secret: bytes | None) -> bytes:
+    """The lines that go with every request to `worker`. Compute them once."""
+    fields = b"%b: %b\r\n" % (FROM, dispatcher.encode())
+    return fields + b"%b: %b\r\n" % (AUTH, proof(secret, worker)) if secret else fields
+
+
+def token_field(incarnation: int, serial: int) -> bytes:
+    return b"jiq-token: %d.%d\r\n" % (incarnation, serial)
+
+
+def parse_token(value: bytes) -> tuple[int, int]:
+    """The incarnation and the serial. What is malformed reads as a token that nobody issued."""
+    incarnation, _, serial = value.partition(b".")
+    if len(value) <= 37 and incarnation.isdigit() and serial.isdigit():
+        return int(incarnation), int(serial)
+    return -1, -1
