@@ -169,3 +169,17 @@ cluster_tls = together(
         help="The cluster's own authority; any certificate that it signed is accepted.",
     ),
 )
+
+runner = together(
+    click.option(
+        "--processes",
+        type=types.whole_number(1, 1024),
+        show_default="one per core",
+        help="Simulations to run at once on this machine.",
+    ),
+    click.option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Simulate on this Dask cluster instead, as in tcp://HOST:8786. Needs the dask extra.",
+    ),
+)
