@@ -4,10 +4,9 @@ from collections.abc import Iterable
 from typing import Any, Protocol
 
 from jiq_common.core.messages import Message
-from jiq_common.core.subsets import choose_subset
+from jiq_common.core.subsets import DEFAULT_LINKS, choose_links
 from jiq_common.net.addresses import Address
 from jiq_common.net.control import codec
-from jiq_common.net.control.dialer import DEFAULT_LINKS
 from jiq_common.net.control.end import End, log
 from jiq_common.net.control.handshake import AGENT, Identity
 from jiq_common.net.control.link import Link
@@ -39,7 +38,8 @@ class AgentLinks(End):
         security: Security | None = None,
         links: int = DEFAULT_LINKS,
     ) -> None:
-        super().__init__(Identity(AGENT, name), security or Security(), dispatchers, links)
+        super().__init__(Identity(AGENT, name), security or Security(), dispatchers)
+        self._limit = links
         self._events = events
         self._told: dict[str, frozenset[Address]] = {}
 
@@ -58,7 +58,7 @@ class AgentLinks(End):
     def withdraw(self, worker: str) -> None:
         """Tell the dispatchers that one worker has gone while its process stays."""
         for link in self.dispatchers.values():
-            link.send((codec.WITHDRAW, worker))
+            link.send(codec.encode(worker, codec.Leave()))
 
     def link_up(self, link: Link) -> None:
         log.info("linked to %s", link)
@@ -84,6 +84,9 @@ class AgentLinks(End):
         finally:
             self._events.settle()
 
+    def choose(self, addresses: list[str]) -> list[str]:
+        return choose_links(self.identity.name, addresses, self._limit)
+
     def _discovered(self, addresses: frozenset[Address]) -> None:
         self.dialer.follow(addresses)
 
@@ -101,9 +104,8 @@ class AgentLinks(End):
         is_local = link.dialed is not None and link.dialed.is_loopback
         others = [
             str(address)
-            for address in sorted(reachable)
+            for address in reachable
             if address != link.dialed and (is_local or not address.is_loopback)
         ]
-        if len(others) > codec.MAX_ADDRESSES:
-            others = list(choose_subset(link.name, others, codec.MAX_ADDRESSES))
-        link.send((codec.DISPATCHERS, "", others))
+        told = choose_links(link.name, others, codec.MAX_ADDRESSES)
+        link.send(codec.encode("", codec.Dispatchers(str(link.dialed), told)))

@@ -8,14 +8,12 @@ import ssl
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from jiq_common.core.subsets import choose_subset
 from jiq_common.net.addresses import Address
 from jiq_common.net.control.link import Link
 
 if TYPE_CHECKING:
     from jiq_common.net.control.end import End
 
-DEFAULT_LINKS = 16
 CONNECT_TIMEOUT = 2.5
 FIRST_BACKOFF = 0.02
 MAX_BACKOFF = 0.5
@@ -32,10 +30,9 @@ class _Dial:
 
 
 class Dialer:
-    def __init__(self, end: "End", size: int) -> None:
+    def __init__(self, end: "End") -> None:
         self.reachable: frozenset[Address] = frozenset()  # as far as is known
         self._end = end
-        self._size = size
         self._known: frozenset[Address] = frozenset()
         self._failing: set[Address] = set()
         self._own: set[Address] = set()
@@ -44,11 +41,10 @@ class Dialer:
         self._closed = False
 
     def follow(self, addresses: frozenset[Address]) -> None:
-        if addresses != self._known:
-            self._known = addresses
-            self._failing &= addresses
-            self._own &= addresses
-            self._plan()
+        self._known = addresses
+        self._failing &= addresses
+        self._own &= addresses
+        self._plan()
 
     def wants(self, link: Link) -> bool:
         """Whether the dispatcher that just greeted `link` is neither this one nor linked yet."""
@@ -97,11 +93,8 @@ class Dialer:
             dial.task = asyncio.create_task(self._keep_linked(address, dial))
 
     def _subset(self, addresses: frozenset[Address]) -> set[Address]:
-        if not 0 < self._size < len(addresses):
-            return set(addresses)
         by_text = {str(address): address for address in addresses}
-        chosen = choose_subset(self._end.identity.name, sorted(by_text), self._size)
-        return {by_text[text] for text in chosen}
+        return {by_text[text] for text in self._end.choose(list(by_text))}
 
     def _drop(self, address: Address) -> None:
         dial = self._dials.pop(address)

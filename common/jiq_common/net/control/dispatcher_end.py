@@ -4,14 +4,15 @@ import asyncio
 import contextlib
 import socket
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 from jiq_common.core.messages import Hello, Message
+from jiq_common.core.subsets import DEFAULT_PEERS, choose_peers
 from jiq_common.errors import UsageError
-from jiq_common.net.addresses import Address
+from jiq_common.net.addresses import Address, parse_address
 from jiq_common.net.control import codec
-from jiq_common.net.control.dialer import DEFAULT_LINKS
 from jiq_common.net.control.end import MAX_HANDSHAKES, End, log
 from jiq_common.net.control.frames import ProtocolError
 from jiq_common.net.control.handshake import AGENT, DISPATCHER, Identity, Refusal
@@ -56,16 +57,17 @@ class DispatcherLinks(End):
         *,
         security: Security | None = None,
         peers: Iterable[Address] = (),
-        links: int = DEFAULT_LINKS,
+        peer_limit: int = DEFAULT_PEERS,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        super().__init__(Identity(DISPATCHER, name), security or Security(), peers, links)
+        super().__init__(Identity(DISPATCHER, name), security or Security(), peers)
+        self._peer_limit = peer_limit
         self._core = core
         self._settle = settle
         self._clock = clock
         self._workers: dict[str, Link] = {}
         self._announced: dict[Link, set[str]] = {}  # by agent, with names that another took over
-        self._hearsay: dict[Link, frozenset[Address]] = {}
+        self._hearsay: dict[Link, codec.Dispatchers] = {}
         self._addresses_changed = False
         self._acceptor: Acceptor | None = None
         self._accepting: dict[asyncio.Task[None], socket.socket] = {}  # oldest first
@@ -150,9 +152,9 @@ class DispatcherLinks(End):
         if isinstance(message, Hello):
             self._admit_worker(now, link, name, message)
         elif isinstance(message, codec.Dispatchers):
-            self._addresses_changed |= self._hearsay.get(link, frozenset()) != message.addresses
-            self._hearsay[link] = message.addresses
-        elif isinstance(message, codec.Withdraw):
+            self._addresses_changed |= self._hearsay.get(link) != message
+            self._hearsay[link] = message
+        elif isinstance(message, codec.Leave):
             self._announced[link].discard(name)
             self._lose_worker(now, link, name)
         elif name in self._announced[link] and name not in self._workers:
@@ -188,6 +190,14 @@ class DispatcherLinks(End):
             return False
         return bool(old.dialed) == (self.identity.name < old.name)
 
+    def choose(self, addresses: list[str]) -> list[str]:
+        # Dialing all of a small cluster links it fully, even while views of the ring differ.
+        if len(addresses) <= 2 * self._peer_limit:
+            return addresses
+        # The others know this dispatcher by its address, so that is its place on the ring.
+        own = Counter(told.yours for told in self._hearsay.values()).most_common(1)
+        return choose_peers(own[0][0] if own else self.identity.name, addresses, self._peer_limit)
+
     def _discovered(self, addresses: frozenset[Address]) -> None:
         self._addresses_changed = True
         self._share_addresses()
@@ -195,8 +205,9 @@ class DispatcherLinks(End):
     def _share_addresses(self) -> None:
         if self._addresses_changed:
             self._addresses_changed = False
-            heard = sorted(frozenset().union(*self._hearsay.values()))[:MAX_KNOWN_PEERS]
-            self.dialer.follow(self.discovery.addresses.union(heard))
+            heard = sorted({text for told in self._hearsay.values() for text in told.others})
+            addresses = map(parse_address, heard[:MAX_KNOWN_PEERS])
+            self.dialer.follow(self.discovery.addresses.union(addresses))
 
     def _accept(self, connection: socket.socket, _peer: Address) -> None:
         if len(self._accepting) >= MAX_HANDSHAKES:

@@ -36,14 +36,12 @@ class Traffic:
 class End(ABC):
     _loop: asyncio.AbstractEventLoop
 
-    def __init__(
-        self, identity: Identity, security: Security, targets: Iterable[Address], links: int
-    ) -> None:
+    def __init__(self, identity: Identity, security: Security, targets: Iterable[Address]) -> None:
         self.identity = identity
         self.security = security
         self.traffic = Traffic()
         self.writer = FrameWriter()
-        self.dialer = Dialer(self, links)
+        self.dialer = Dialer(self)
         self.discovery = Discovery(targets, self._discovered)
         self.dispatchers: dict[str, Link] = {}
         self._closing = False
@@ -63,6 +61,10 @@ class End(ABC):
     @abstractmethod
     def deliver(self, link: Link, rows: tuple[Any, ...]) -> None:
         """Act on one frame, or raise ProtocolError."""
+
+    @abstractmethod
+    def choose(self, addresses: list[str]) -> list[str]:
+        """Those of the dispatchers' addresses that this end should dial."""
 
     @abstractmethod
     def _discovered(self, addresses: frozenset[Address]) -> None: ...

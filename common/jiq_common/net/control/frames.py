@@ -7,7 +7,7 @@ import msgpack
 
 MAX_FRAME_BYTES = 1 << 20
 MAX_HANDSHAKE_BYTES = 2048
-MAX_ARRAY_LENGTH = 4096
+MAX_ARRAY_LENGTH = 16_384
 _HEADER_BYTES = 4
 
 
@@ -20,11 +20,11 @@ def pack(array: Sequence[Any]) -> bytes:
     return payload
 
 
-def unpack(payload: bytes) -> tuple[Any, ...]:
+def unpack(payload: bytes, longest: int = MAX_ARRAY_LENGTH) -> tuple[Any, ...]:
     try:
         # An array's header alone makes msgpack allocate, hence the limit on its length.
         array = msgpack.unpackb(
-            payload, use_list=False, max_array_len=MAX_ARRAY_LENGTH, max_map_len=0, max_ext_len=0
+            payload, use_list=False, max_array_len=longest, max_map_len=0, max_ext_len=0
         )
     except msgpack.StackError:
         raise ProtocolError("it is nested too deeply") from None

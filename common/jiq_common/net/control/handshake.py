@@ -22,6 +22,7 @@ DISPATCHER = "dispatcher"
 MAX_NAME_LENGTH = 255
 _MAGIC = "jiq"
 _NONCE_BYTES = 16
+_MAX_FIELDS = 16
 
 
 class Refusal(ProtocolError):
@@ -61,10 +62,10 @@ class Handshake:
         if self.remote is None:
             self._greeted(payload)
         else:
-            self._proved(unpack(payload))
+            self._proved(unpack(payload, _MAX_FIELDS))
 
     def _greeted(self, payload: bytes) -> None:
-        greeting = unpack(payload)
+        greeting = unpack(payload, _MAX_FIELDS)
         if len(greeting) < 2 or greeting[0] != _MAGIC or type(greeting[1]) is not int:
             raise ProtocolError("the first frame is no jiq greeting")
         if not self._dialing:
