@@ -116,7 +116,7 @@ class Dealer:
 
 
 def _terms(settings: LoadSettings) -> dict[str, Any]:
-    """All that a generator needs besides the requests, so that one may join at any time."""
+    """All that a generator needs besides the requests: it has no settings of its own."""
     return {
         "targets": [(each.address.host, each.address.port, each.tls) for each in settings.targets],
         "names": [target.authority + target.path for target in settings.targets],

@@ -21,25 +21,36 @@ from jiq_loadgen.settings import MAX_RATE, LoadSettings
 
 MAX_FORM_BYTES = 1 << 16
 
+# Users and their ramp mean nothing in an open loop, so ours are the only fields shown.
+_STYLE = b"""<style>
+.MuiFormControl-root:has([name=userCount], [name=spawnRate], [name=host]),
+.MuiAccordion-root:has([name=runTime]),
+.MuiAccordion-root:has([name=rate]) .MuiAccordionSummary-root { display: none }
+.MuiAccordion-root:has([name=rate]) .MuiCollapse-root {
+  height: auto !important; visibility: visible !important; padding-top: 1rem
+}
+</style>"""
+
 
 class Page:
     def __init__(
         self,
         environment: Environment,
         settings: LoadSettings,
-        on_change: Callable[[LoadSettings], None],
+        on_start: Callable[[LoadSettings], None],
     ) -> None:
         assert settings.web
         self._environment = environment
         self._settings = settings
-        self._on_change = on_change
+        self._on_start = on_start
         environment.locustfile = "jiq load"
         environment.events.init_command_line_parser.add_listener(self._add_fields)
         environment.parsed_options = get_parser(default_config_files=()).parse_args([], env_vars={})
         app = environment.create_web_ui(delayed_start=True).app
         assert app
         app.config["MAX_CONTENT_LENGTH"] = MAX_FORM_BYTES
-        app.before_request(self._check_request)
+        app.before_request(self._intercept)
+        app.after_request(_restyle)
         # Locust's own start() would report a port in use as a traceback from another greenlet.
         listener = bind(settings.web, "--web-listen")
         WSGIServer(listener, app, log=None).start()
@@ -60,7 +71,7 @@ class Page:
                 help="Distribution of sizes, such as exp:50ms or bimodal-2:100ms",
             )
 
-    def _check_request(self) -> Response | tuple[str, int] | None:
+    def _intercept(self) -> Response | tuple[str, int] | None:
         if request.method != "POST":
             return None
         origin = request.headers.get("Origin")
@@ -71,7 +82,8 @@ class Page:
                 self._settings = self._read_form(request.form)
             except UsageError as error:
                 return jsonify(success=False, message=str(error), host=self._environment.host)
-            self._on_change(self._settings)
+            self._on_start(self._settings)
+            return jsonify(success=True, message="Load started", host=self._environment.host)
         return None
 
     def _read_form(self, form: Mapping[str, str]) -> LoadSettings:
@@ -89,3 +101,9 @@ class Page:
             send_work=bool(text),
             service_text=text,
         )
+
+
+def _restyle(response: Response) -> Response:
+    if request.path == "/":
+        response.data = response.data.replace(b"</head>", _STYLE + b"</head>", 1)
+    return response

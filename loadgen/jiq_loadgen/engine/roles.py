@@ -2,12 +2,10 @@
 
 import gc
 from collections.abc import Callable
-from typing import Any
 
 import gevent
 import locust
-from gevent import Greenlet
-from locust import LoadTestShape
+from gevent.pool import Group
 from locust.env import Environment
 from locust.runners import MasterRunner, Runner
 
@@ -107,28 +105,23 @@ def _unless_told_to_end(parent: Parent, work: Callable[[], None]) -> bool:
 def _serve_page(
     environment: Environment, runner: Runner, settings: LoadSettings, dealer: Dealer, parent: Parent
 ) -> None:
-    dealing: Greenlet = gevent.spawn(lambda: None)
+    dealing = Group()
 
-    class OneUserEach(LoadTestShape):
-        """Takes the place of the page's fields for users, which mean nothing in an open loop."""
+    def deal() -> None:
+        _wait_for(runner, settings.generators)
+        runner.start(_generator_count(runner), SPAWN_RATE)
+        dealer.run(1)
+        gevent.spawn(runner.stop)
 
-        def tick(self) -> tuple[int, float] | None:
-            running = runner.user_count > 0
-            return None if running and dealing.ready() else (_generator_count(runner), SPAWN_RATE)
+    def start(chosen: LoadSettings) -> None:
+        dealer.change(chosen)
+        if not dealing:
+            dealing.spawn(deal)
 
-    def start(**_: Any) -> None:
-        nonlocal dealing
-        dealing = gevent.spawn(dealer.run, 1)
-
-    environment.shape_class = OneUserEach()
-    environment.shape_class.runner = runner
-    environment.events.test_start.add_listener(start)
     environment.events.test_stopping.add_listener(lambda **_: dealing.kill())
-    page = Page(environment, settings, dealer.change)
+    page = Page(environment, settings, start)
     parent.send("note", f"Locust's page: {page.url}")
     gc.freeze()
-    if settings.autostart and _unless_told_to_end(
-        parent, lambda: _wait_for(runner, settings.generators)
-    ):
-        runner.start_shape()
+    if settings.autostart:
+        start(settings)
     parent.wants_end.wait()
