@@ -7,7 +7,7 @@ from jiq_common.core.request import Request
 from jiq_common.core.ring import Ring
 from jiq_common.core.worker_view import EVERYONE, Worker, own_key
 
-MAX_CACHED_POOLS: Final = 1024
+MAX_CACHED_POOLS: Final = 16384
 
 
 class Pool:

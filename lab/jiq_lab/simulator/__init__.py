@@ -1,0 +1,1 @@
+"""A discrete-event driver for the state machines that the live cluster runs."""

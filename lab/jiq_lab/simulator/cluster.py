@@ -1,0 +1,247 @@
+"""Dispatcher and worker state machines, joined by wires of constant delay."""
+
+from bisect import bisect
+from collections import deque
+from itertools import accumulate
+from random import Random
+from typing import Final, cast
+
+from jiq_common.core.disciplines import Processor, make_processor
+from jiq_common.core.dispatcher import DispatcherCore
+from jiq_common.core.messages import Message
+from jiq_common.core.request import OK, REFUSED, Request
+from jiq_common.core.settings import DispatcherSettings
+from jiq_common.core.subsets import choose_links, choose_peers
+from jiq_common.core.worker import REFUSED as TURNED_AWAY
+from jiq_common.core.worker import START, WorkerCore, WorkerSettings
+from jiq_lab.simulator.classes import ClassLabels
+from jiq_lab.simulator.engine import Counters, Engine
+from jiq_lab.simulator.scenario import Scenario
+from jiq_lab.simulator.tally import Task
+
+# What a packet carries
+TO_WORKER: Final = 0
+TO_DISPATCHER: Final = 1
+REQUEST: Final = 2
+RESPONSE: Final = 3
+REFUSAL: Final = 4
+
+
+class Packet:
+    __slots__ = ("due", "kind", "target", "sender", "content")
+
+    def __init__(self, due: float, kind: int, target: int, sender: str, content: object) -> None:
+        self.due = due
+        self.kind = kind
+        self.target = target
+        self.sender = sender
+        self.content = content
+
+
+class Server:
+    def __init__(self, number: int, core: WorkerCore, processor: Processor) -> None:
+        self.number = number
+        self.name = core.settings.name
+        self.core = core
+        self.processor = processor
+
+
+class Cluster(Engine):
+    """Timers are numbered: workers from 0 up, dispatchers from -1 down."""
+
+    def __init__(self, scenario: Scenario, jobs: int, warmup: int) -> None:
+        super().__init__(scenario, jobs, warmup)
+        self._delay = 0.0  # links come up at once
+        self._wire: deque[Packet] = deque()
+        self._in_transit = 0
+        self._messages = 0
+        self._classes = ClassLabels(scenario)
+        self._route = Random(f"route {scenario.seed}").random
+        weights = [(rank + 1) ** -float(scenario.skew) for rank in range(scenario.dispatchers)]
+        self._shares = [total / sum(weights) for total in accumulate(weights[:-1])]
+        self._skewed = scenario.skew > 0
+        rng = Random(f"policy {scenario.seed}")
+        timeout = DispatcherSettings().probe_timeout + 4 * scenario.delay
+        settings = DispatcherSettings(
+            strict=scenario.strict,
+            queue_limit=scenario.queue_limit,
+            queue_timeout=scenario.queue_timeout,
+            probe_timeout=timeout,
+            slow_start=0.0,
+        )
+        self._dispatchers = [
+            DispatcherCore(f"d{number}", scenario._spec(), settings, rng)
+            for number in range(scenario.dispatchers)
+        ]
+        self._servers = [self._make_server(n, timeout, rng) for n in range(len(self.speeds))]
+        self._dispatcher_numbers = {core.desk.name: n for n, core in enumerate(self._dispatchers)}
+        self._server_numbers = {server.name: server.number for server in self._servers}
+        rule = self._dispatchers[0].policy.rule
+        self.uses_tokens = rule.placement != "none"
+        self._connect()
+        self._delay = float(scenario.delay)
+
+    def arrive(self, task: Task) -> None:
+        number = self._pick_dispatcher()
+        self._dispatchers[number].submit(
+            self.now, self._request(task, number, self._classes.draw())
+        )
+        self._settle_dispatcher(number)
+
+    def arrive_together(self, tasks: list[Task]) -> None:
+        number = self._pick_dispatcher()
+        label = self._classes.draw()
+        requests = [self._request(task, number, label) for task in tasks]
+        self._dispatchers[number].submit_batch(self.now, requests)
+        self._settle_dispatcher(number)
+
+    def jobs_at(self, worker: int) -> int:
+        return self._servers[worker].core.jobs
+
+    def counters(self) -> Counters:
+        empty = sum(core.desk.empty_queue for core in self._dispatchers)
+        energy = sum(server.core.power.energy(self.now) for server in self._servers)
+        return Counters(self.now, self._messages, empty, energy)
+
+    def on_timer(self, number: int) -> None:
+        if number < 0:
+            dispatcher = self._dispatchers[~number]
+            if dispatcher.deadline <= self.now:
+                dispatcher.wake(self.now)
+            self._settle_dispatcher(~number)
+            return
+        server = self._servers[number]
+        self._finish_due(server)
+        if server.core.deadline <= self.now:
+            server.core.wake(self.now)
+        self._settle_server(server)
+
+    def deliver(self, until: float) -> bool:
+        if not self._in_transit:
+            return False
+        packet = self._wire[0]
+        if packet.due > until:
+            return False
+        self._wire.popleft()
+        self._in_transit -= 1
+        self.now = now = packet.due
+        if packet.kind == TO_WORKER:
+            server = self._servers[packet.target]
+            server.core.receive(now, packet.sender, cast(Message, packet.content))
+            self._settle_server(server)
+        elif packet.kind == REQUEST:
+            self._admit(self._servers[packet.target], cast(Task, packet.content))
+        else:
+            core = self._dispatchers[packet.target]
+            if packet.kind == TO_DISPATCHER:
+                core.receive(now, packet.sender, cast(Message, packet.content))
+            else:
+                outcome = OK if packet.kind == RESPONSE else REFUSED
+                core.finish(now, cast(Request, packet.content), outcome)
+            self._settle_dispatcher(packet.target)
+        return True
+
+    def _make_server(self, number: int, probe_timeout: float, rng: Random) -> Server:
+        scenario = self.scenario
+        settings = WorkerSettings(
+            name=f"w{number}",
+            labels=self._classes.labels_of(number),
+            slots=scenario.slots,
+            strict=scenario.strict,
+            power=scenario._power(),
+            probe_timeout=probe_timeout,
+        )
+        speed = self.speeds[number]
+        processor = make_processor(scenario.discipline, speed, self.quantum, scenario.guard)
+        return Server(number, WorkerCore(0.0, settings, 1, rng), processor)
+
+    def _connect(self) -> None:
+        names = list(self._dispatcher_numbers)
+        for core in self._dispatchers:
+            for peer in choose_peers(core.desk.name, names):
+                core.peer_joined(peer)
+                self._dispatchers[self._dispatcher_numbers[peer]].peer_joined(core.desk.name)
+        for server in self._servers:
+            hello = server.core.hello()
+            for name in choose_links(server.name, names, self.scenario.links):
+                number = self._dispatcher_numbers[name]
+                server.core.link_up(name)
+                self._dispatchers[number].worker_joined(0.0, hello)
+                self._settle_dispatcher(number)
+            while self.deliver(0.0):
+                pass
+
+    def _pick_dispatcher(self) -> int:
+        if self._skewed:
+            return bisect(self._shares, self._route())
+        return int(self._route() * len(self._dispatchers))
+
+    def _request(self, task: Task, dispatcher: int, label: str) -> Request:
+        request = task.request = Request(task)
+        request.pool = label
+        task.dispatcher = dispatcher
+        return request
+
+    def _send(self, kind: int, target: int, sender: str, content: object) -> None:
+        self._wire.append(Packet(self.now + self._delay, kind, target, sender, content))
+        self._in_transit += 1
+
+    def _settle_dispatcher(self, number: int) -> None:
+        core = self._dispatchers[number]
+        name = core.desk.name
+        if core.decided:
+            for request in core.decided:
+                task = cast(Task, request.context)
+                if request.worker is None:
+                    task.request = None
+                    self.tally.turned_away(task)
+                else:
+                    task.token = request.token
+                    task.incarnation = request.incarnation
+                    task.origin = name
+                    self._send(REQUEST, self._server_numbers[request.worker.name], name, task)
+            core.decided.clear()
+        if core.outbox:
+            for link, message in core.outbox:
+                server = self._server_numbers.get(link, -1)
+                if server >= 0:
+                    self._send(TO_WORKER, server, name, message)
+                else:
+                    self._send(TO_DISPATCHER, self._dispatcher_numbers[link], name, message)
+            self._messages += len(core.outbox)
+            core.outbox.clear()
+        self.set_timer(~number, core.deadline)
+
+    def _settle_server(self, server: Server) -> None:
+        core = server.core
+        if core.released:
+            for job in core.released:
+                server.processor.add(self.now, job)
+            core.released.clear()
+        if core.outbox:
+            for link, message in core.outbox:
+                self._send(TO_DISPATCHER, self._dispatcher_numbers[link], server.name, message)
+            self._messages += len(core.outbox)
+            core.outbox.clear()
+        self.set_timer(server.number, min(core.deadline, server.processor.deadline))
+
+    def _admit(self, server: Server, task: Task) -> None:
+        self._finish_due(server)
+        admission = server.core.arrive(self.now, task)
+        if admission == START:
+            server.processor.add(self.now, task)
+        elif admission == TURNED_AWAY:
+            self._send(REFUSAL, task.dispatcher, server.name, task.request)
+        self._settle_server(server)
+
+    def _finish_due(self, server: Server) -> None:
+        while server.processor.deadline <= self.now:
+            job = server.processor.step()
+            if job is not None:
+                task = cast(Task, job)
+                self.tally.served(self.now, task)
+                if task.block >= 0:
+                    self.tally.work[server.number] += task.size
+                self._send(RESPONSE, task.dispatcher, server.name, task.request)
+                task.request = None  # it refers back to the task, and the collector is off
+                server.core.depart(self.now, task)

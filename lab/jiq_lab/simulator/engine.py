@@ -1,0 +1,124 @@
+"""The event loop: arrivals, timers and the measured window. Subclasses model the system."""
+
+from collections.abc import Callable
+from heapq import heappop, heappush
+from typing import Final
+
+from jiq_common.core.timing import NEVER
+from jiq_common.workload.jobs import JobChunk, Workload
+from jiq_lab.simulator.scenario import Scenario
+from jiq_lab.simulator.tally import BLOCKS, MAX_QUEUE_LENGTH, Batch, Tally, Task
+
+MIN_COOL_DOWN: Final = 10_000
+
+
+class Counters:
+    """Running totals. The difference of two describes the time between them."""
+
+    def __init__(self, now: float, messages: int, empty: int, energy: float) -> None:
+        self.time = now
+        self.messages = messages
+        self.empty = empty
+        self.energy = energy
+
+
+class Engine:
+    def __init__(self, scenario: Scenario, jobs: int, warmup: int) -> None:
+        self.scenario = scenario
+        self.speeds = scenario._speeds()
+        self.workload: Workload = scenario._workload()
+        self.quantum = float(scenario.quantum or self.workload.mean_size / 10)
+        self.tally = Tally(jobs, len(self.speeds))
+        self.uses_tokens = False
+        self.opening = self.closing = Counters(0.0, 0, 0, 0.0)
+        self.now = 0.0
+        self._jobs = jobs
+        self._warmup = warmup
+        self._arrived = 0
+        self._timers: list[tuple[float, int]] = []
+        self._armed: dict[int, float] = {}
+
+    def arrive(self, task: Task) -> None:
+        raise NotImplementedError
+
+    def arrive_together(self, tasks: list[Task]) -> None:
+        for task in tasks:
+            self.arrive(task)
+
+    def on_timer(self, number: int) -> None:
+        """The deadline may have moved since it was set; set it again if so."""
+        raise NotImplementedError
+
+    def jobs_at(self, worker: int) -> int:
+        raise NotImplementedError
+
+    def counters(self) -> Counters:
+        return Counters(self.now, 0, 0, self.scenario.watts * len(self.speeds) * self.now)
+
+    def deliver(self, until: float) -> bool:
+        """Deliver one message that is due by then; False if there is none."""
+        return False
+
+    def set_timer(self, number: int, deadline: float) -> None:
+        if deadline < self._armed.get(number, NEVER):
+            self._armed[number] = deadline
+            heappush(self._timers, (deadline, number))
+
+    def run(self, on_progress: Callable[[float, float], None] | None) -> None:
+        # Traffic goes on after the measured jobs, or the last of them would have it too easy.
+        measured_end = self._warmup + self._jobs
+        last = measured_end + max(self._jobs, MIN_COOL_DOWN)
+        for chunk in self.workload.chunks(self.scenario.seed):
+            self._feed(chunk)
+            if on_progress is not None:
+                on_progress(min(self._arrived, measured_end), measured_end)
+            if not self.tally.outstanding or self._arrived >= last:
+                break
+        if self.tally.outstanding:
+            self._advance(NEVER)
+
+    def _feed(self, chunk: JobChunk) -> None:
+        sizes, estimates, batches = chunk.sizes, chunk.estimates, chunk.batches
+        first = 0
+        for position, time in enumerate(chunk.times):
+            self._advance(time)
+            if not self.tally.outstanding:
+                return
+            self.now = time
+            if batches is None:
+                self.arrive(self._next_task(sizes[position], estimates[position]))
+                continue
+            count = batches[position]
+            tasks = [self._next_task(sizes[i], estimates[i]) for i in range(first, first + count)]
+            first += count
+            batch = Batch(count, tasks[0].block >= 0)
+            for task in tasks:
+                task.batch = batch
+            self.arrive_together(tasks)
+
+    def _next_task(self, size: float, estimate: float) -> Task:
+        number = self._arrived - self._warmup
+        self._arrived += 1
+        if not 0 <= number < self._jobs:
+            return Task(self.now, size, estimate, -1)
+        if number == 0:
+            self.opening = self.counters()
+        if number == self._jobs - 1:
+            self.closing = self.counters()
+        length = self.jobs_at(number % len(self.speeds))
+        self.tally.queue_lengths[min(length, MAX_QUEUE_LENGTH)] += 1
+        return Task(self.now, size, estimate, number * BLOCKS // self._jobs)
+
+    def _advance(self, until: float) -> None:
+        timers = self._timers
+        while self.tally.outstanding:
+            due = timers[0][0] if timers else NEVER
+            if self.deliver(min(due, until)):
+                continue
+            if due > until or not timers:
+                return
+            number = heappop(timers)[1]
+            if self._armed.get(number, NEVER) == due:
+                del self._armed[number]
+                self.now = max(self.now, due)
+                self.on_timer(number)

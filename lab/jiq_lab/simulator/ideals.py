@@ -1,0 +1,82 @@
+"""Two systems that no network allows, to compare with. They ignore dispatchers and delay."""
+
+from collections import deque
+from random import Random
+from typing import cast
+
+from jiq_common.core.disciplines import make_processor
+from jiq_common.core.sampling import pick
+from jiq_common.errors import UsageError
+from jiq_lab.simulator.engine import Engine
+from jiq_lab.simulator.scenario import Scenario
+from jiq_lab.simulator.tally import Task
+
+
+class OmniscientJsq(Engine):
+    """Each job joins the shortest queue of the instant."""
+
+    def __init__(self, scenario: Scenario, jobs: int, warmup: int) -> None:
+        super().__init__(scenario, jobs, warmup)
+        if scenario.pool is not None:
+            raise UsageError(f"{scenario.policy} knows no pools; use jsq or jiq-borrow with them")
+        self.shortest = 0
+        self._processors = [
+            make_processor(scenario.discipline, speed, self.quantum, scenario.guard)
+            for speed in self.speeds
+        ]
+        self._uniform = Random(f"policy {scenario.seed}").random
+        self._lengths = [0] * len(self.speeds)
+        self._by_length = [list(range(len(self.speeds)))]
+        self._places = list(range(len(self.speeds)))  # of each worker in its list
+
+    def arrive(self, task: Task) -> None:
+        worker = pick(self._uniform, self._by_length[self.shortest])
+        self._resize(worker, 1)
+        if task.block >= 0:
+            self.tally.work[worker] += task.size
+        self._processors[worker].add(self.now, task)
+        self.set_timer(worker, self._processors[worker].deadline)
+
+    def on_timer(self, number: int) -> None:
+        for job in self._processors[number].finish_due(self.now):
+            self.tally.served(self.now, cast(Task, job))
+            self._resize(number, -1)
+        self.set_timer(number, self._processors[number].deadline)
+
+    def jobs_at(self, worker: int) -> int:
+        return self._lengths[worker]
+
+    def _resize(self, worker: int, change: int) -> None:
+        peers = self._by_length[self._lengths[worker]]
+        last = peers.pop()
+        if last != worker:
+            self._places[last] = self._places[worker]
+            peers[self._places[worker]] = last
+        length = self._lengths[worker] = self._lengths[worker] + change
+        if length == len(self._by_length):
+            self._by_length.append([])
+        self._places[worker] = len(self._by_length[length])
+        self._by_length[length].append(worker)
+        if length < self.shortest or not self._by_length[self.shortest]:
+            self.shortest = length
+
+
+class CentralQueue(OmniscientJsq):
+    """Jobs wait in one line for the next free slot."""
+
+    def __init__(self, scenario: Scenario, jobs: int, warmup: int) -> None:
+        super().__init__(scenario, jobs, warmup)
+        self._slots = scenario.slots
+        self._line: deque[Task] = deque()
+
+    def arrive(self, task: Task) -> None:
+        self._line.append(task)
+        self._fill_slots()
+
+    def on_timer(self, number: int) -> None:
+        super().on_timer(number)
+        self._fill_slots()
+
+    def _fill_slots(self) -> None:
+        while self._line and self.shortest < self._slots:
+            super().arrive(self._line.popleft())

@@ -1,0 +1,124 @@
+"""From a scenario to its result."""
+
+import gc
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from jiq_common.core.policies.spec import Options
+from jiq_common.errors import UsageError
+from jiq_common.workload.service import parse_service
+from jiq_lab.simulator.cluster import Cluster
+from jiq_lab.simulator.confidence import drift, half_width
+from jiq_lab.simulator.engine import Engine
+from jiq_lab.simulator.fluid import Fluid
+from jiq_lab.simulator.ideals import CentralQueue, OmniscientJsq
+from jiq_lab.simulator.result import Result
+from jiq_lab.simulator.scenario import (
+    CENTRAL_QUEUE,
+    OMNISCIENT_JSQ,
+    Scenario,
+    check_scenario,
+    is_fluid,
+)
+
+PERCENTS = (1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 98, 99, 99.5, 99.8, 99.9, 99.95, 99.99)
+WIDEST_SETTLED = 0.1  # half the confidence interval, relative to the mean
+LARGEST_DRIFT = 0.03
+
+
+def simulate(
+    scenario: Scenario, on_progress: Callable[[float, float], None] | None = None
+) -> Result:
+    """Run it. `on_progress(done, total)` is called every few thousand jobs."""
+    check_scenario(scenario)
+    with collector_paused():
+        engine = build_engine(scenario)
+        engine.run(on_progress)
+    return summarize(engine)
+
+
+def build_engine(scenario: Scenario) -> Engine:
+    ideals = {OMNISCIENT_JSQ: OmniscientJsq, CENTRAL_QUEUE: CentralQueue}
+    kind = Fluid if is_fluid(scenario) else ideals.get(Options(scenario.policy).policy, Cluster)
+    return kind(scenario, *_run_length(scenario))
+
+
+def _run_length(scenario: Scenario) -> tuple[int, int]:
+    """How many jobs to measure, and how many to let pass first."""
+    available = scenario.trace.count if scenario.trace else None
+    if available is not None:
+        warmup = scenario.warmup_jobs or 0
+        if warmup >= available:
+            raise UsageError(f"the trace has only {available:,} jobs; lower --warmup-jobs")
+        return min(scenario.jobs or available, available - warmup), warmup
+    workers = len(scenario._speeds())
+    jobs = scenario.jobs or min(max(200_000, 1000 * workers), 2_000_000)
+    if scenario.warmup_jobs is not None:
+        return jobs, scenario.warmup_jobs
+    # A lone queue, the slowest case, fills in about (1 + C²) / (1 - load)² service times.
+    filling = (1 + parse_service(scenario.service).scv) / (1 - scenario.load) ** 2
+    return jobs, int(min(max(workers * max(2 * filling, 10), jobs / 10), jobs))
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Jobs leave no cycles, and scanning a large cluster for them would cost more than the run."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def summarize(engine: Engine) -> Result:
+    tally, opening, closing = engine.tally, engine.opening, engine.closing
+    served = sum(tally.counts)
+    measured = served + tally.rejected
+    span = closing.time - opening.time
+    blocks = [total / count for total, count in zip(tally.sums, tally.counts, strict=True) if count]
+    mean = _ratio(sum(tally.sums), served)
+    mean_ci = half_width(blocks)
+    unsettled = _doubts(mean, mean_ci, blocks, replayed=engine.scenario.trace is not None)
+    rejections = [f"{tally.rejected:,} jobs were rejected, and are not in the times"]
+    histogram = tally.histogram()
+    longest = max(length for length, count in enumerate(tally.queue_lengths) if count)
+    return Result(
+        mean=mean,
+        mean_ci=mean_ci,
+        p50=histogram.percentile(50),
+        p99=histogram.percentile(99),
+        jobs=served,
+        rejected=tally.rejected,
+        messages_per_job=(closing.messages - opening.messages) / measured,
+        empty_share=(closing.empty - opening.empty) / measured if engine.uses_tokens else None,
+        batch_mean=tally.batch_sum / tally.batches if tally.batches else None,
+        power_per_worker=_ratio(closing.energy - opening.energy, span * len(engine.speeds)),
+        mean_size=_ratio(tally.sizes, served),
+        settled=not unsettled,
+        warnings=tuple(unsettled + (rejections if tally.rejected else [])),
+        percentiles=tuple((percent, histogram.percentile(percent)) for percent in PERCENTS),
+        block_means=tuple(blocks),
+        queue_lengths=tuple(count / measured for count in tally.queue_lengths[: longest + 1]),
+        worker_loads=tuple(
+            _ratio(work, speed * span)
+            for work, speed in zip(tally.work, engine.speeds, strict=True)
+        ),
+    )
+
+
+def _doubts(mean: float, mean_ci: float, blocks: list[float], replayed: bool) -> list[str]:
+    if replayed:
+        return []  # a trace has no steady state to reach
+    change = drift(blocks)
+    if abs(change) > LARGEST_DRIFT:
+        return [f"not settled: the mean moved by {change:+.0%} during the run; raise --jobs"]
+    if not mean_ci <= WIDEST_SETTLED * mean:
+        return [f"not settled: the mean is not known to within {WIDEST_SETTLED:.0%}; raise --jobs"]
+    return []
+
+
+def _ratio(part: float, whole: float) -> float:
+    return part / whole if whole else math.nan

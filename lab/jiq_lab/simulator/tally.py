@@ -1,0 +1,72 @@
+"""Measurements in constant memory, taken as the simulation runs."""
+
+from typing import Final
+
+from jiq_common.core.job import Job
+from jiq_common.core.request import Request
+from jiq_lab.simulator.histogram import Histogram
+
+BLOCKS: Final = 40
+MAX_QUEUE_LENGTH: Final = 1000  # longer queues are counted as this long
+BUFFER: Final = 8192
+
+
+class Batch:
+    def __init__(self, tasks: int, measured: bool) -> None:
+        self.unfinished = tasks
+        self.measured = measured
+
+
+class Task(Job):
+    __slots__ = ("born", "block", "batch", "request", "dispatcher")
+
+    def __init__(self, now: float, size: float, estimate: float, block: int) -> None:
+        super().__init__(size, None)
+        self.estimate = estimate
+        self.born = now
+        self.block = block  # negative: not measured
+        self.batch: Batch | None = None
+        self.request: Request | None = None
+        self.dispatcher = 0
+
+
+class Tally:
+    def __init__(self, jobs: int, workers: int) -> None:
+        self.outstanding = jobs
+        self.rejected = 0
+        self.sums = [0.0] * BLOCKS
+        self.counts = [0] * BLOCKS
+        self.sizes = 0.0
+        self.batch_sum = 0.0
+        self.batches = 0
+        self.queue_lengths = [0] * (MAX_QUEUE_LENGTH + 1)
+        self.work = [0.0] * workers
+        self._histogram = Histogram()
+        self._buffer: list[float] = []
+
+    def served(self, now: float, task: Task) -> None:
+        response = now - task.born
+        batch = task.batch
+        if batch is not None:
+            batch.unfinished -= 1
+            if batch.measured and not batch.unfinished:
+                self.batch_sum += response
+                self.batches += 1
+        if task.block >= 0:
+            self.outstanding -= 1
+            self.sums[task.block] += response
+            self.counts[task.block] += 1
+            self.sizes += task.size
+            self._buffer.append(response)
+            if len(self._buffer) == BUFFER:
+                self.histogram()
+
+    def turned_away(self, task: Task) -> None:
+        if task.block >= 0:
+            self.outstanding -= 1
+            self.rejected += 1
+
+    def histogram(self) -> Histogram:
+        self._histogram.add(self._buffer)
+        self._buffer.clear()
+        return self._histogram
