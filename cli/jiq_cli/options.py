@@ -101,28 +101,6 @@ seed = _Shared(
     help="The same seed gives the same requests under every policy.",
 )
 
-trace = together(
-    click.option(
-        "--trace",
-        type=types.INPUT_FILE,
-        help="Replay this file's requests: CSV, TSV, JSON Lines, or an nginx, HAProxy or jiq log.",
-    ),
-    click.option(
-        "--time-column", metavar="NAME|N", help="The trace's column of times, if not guessed."
-    ),
-    click.option(
-        "--size-column", metavar="NAME|N", help="The trace's column of sizes, if not guessed."
-    ),
-    click.option(
-        "--mean-service",
-        type=types.POSITIVE_DURATION,
-        help="Scale the trace's sizes, tokens or bytes for instance, to this mean.",
-    ),
-    click.option(
-        "--speed-up", type=types.POSITIVE, default=1, help="Divide the trace's times by this."
-    ),
-)
-
 sleep = together(
     click.option(
         "--sleep-after",
@@ -182,4 +160,12 @@ runner = together(
         metavar="ADDRESS",
         help="Simulate on this Dask cluster instead, as in tcp://HOST:8786. Needs the dask extra.",
     ),
+)
+
+estimate_error = _Shared(
+    "--estimate-error",
+    type=types.NOT_NEGATIVE,
+    default=0,
+    metavar="SIGMA",
+    help="Each request's estimate is its size times lognormal(0, SIGMA).",
 )

@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import io
-import tomllib
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,7 +11,6 @@ from typing import IO, Any, cast
 
 from jiq_common.errors import UsageError
 
-MAX_TOML_CHARACTERS = 16 * 2**20
 _SAMPLE_BYTES = 1 << 16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -61,21 +59,3 @@ def _encoding(path: Path, sample: bytes) -> str:
     except UnicodeDecodeError:
         return "utf-8-sig" if sample.startswith(codecs.BOM_UTF8) else "cp1252"
     return "utf-8-sig"
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    with open_text(path) as file:
-        text = file.read(MAX_TOML_CHARACTERS + 1)
-    if len(text) > MAX_TOML_CHARACTERS:
-        raise UsageError(f"{path} is longer than {MAX_TOML_CHARACTERS:,} characters; shorten it")
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        cure = (
-            'replace the curly quotes with plain ones (")'
-            if any(quote in text for quote in "“”‘’")
-            else "quote text, and write decimals with a point"
-        )
-        raise UsageError(f"{path} is not valid TOML: {error}; {cure}") from error
-    except (RecursionError, ValueError) as error:
-        raise UsageError(f"{path} nests too deeply or has too long a number; fix it") from error

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from jiq_common.errors import UsageError, unknown_name
-from jiq_common.text_files import read_toml
+from jiq_common.toml_file import read_toml
 from jiq_common.workload.pools import MAX_CLASSES, JobClass, PoolGraph
 
 

@@ -1,0 +1,74 @@
+"""One JSON object a line. Nested keys are columns named like `usage.output_tokens`."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any
+
+from jiq_common.errors import UsageError
+from jiq_common.workload.reading.logs import total_of_attempts
+from jiq_common.workload.reading.table import Rows, Table
+
+_MAX_DEPTH = 4
+_COMMENTS = ("#", "//")
+_decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
+
+
+def json_table(head: list[str], rest: Iterator[str]) -> Table | None:
+    filled = [text for line in head if (text := line.strip()) and not text.startswith(_COMMENTS)]
+    if filled and "".join(filled[0].split())[:2] in ("[", "{", "[{"):
+        raise UsageError(
+            "this is JSON, but not one object a line; convert it, as with `jq -c '.[]'`"
+        )
+    if not any(text.startswith("{") for text in filled[:5]):
+        return None
+    above = next(index for index, line in enumerate(head) if line.lstrip().startswith("{"))
+    objects = [_flat(record) for _, record in _records(head[above:], above)]
+    spellings = {_folded(key): key for record in reversed(objects) for key in record}
+    names = list(dict.fromkeys(spellings[_folded(key)] for record in objects for key in record))
+
+    def read(columns: Sequence[int]) -> Rows:
+        keys = [names[column] for column in columns]
+        for line, record in _records(chain(head[above:], rest), above):
+            yield line, [_cell(record, key) for key in keys]
+
+    sample = [[_cell(record, name) for name in names[:200]] for record in objects]
+    return Table("JSON Lines", names[:200], sample, read)
+
+
+def _records(lines: Iterable[str], above: int) -> Iterator[tuple[int, dict[str, Any]]]:
+    for number, line in enumerate(lines, above + 1):
+        try:
+            record = _decode(line)
+        except (ValueError, RecursionError) as error:
+            if not line.strip() or line.lstrip().startswith(_COMMENTS):
+                continue
+            cause = getattr(error, "msg", "it nests too deeply")
+            raise UsageError(f"line {number} is not JSON ({cause}); correct or remove it") from None
+        if not isinstance(record, dict):
+            raise UsageError(f"line {number} is not a JSON object; correct or remove it")
+        yield number, record
+
+
+def _flat(record: dict[str, Any], prefix: str = "", depth: int = 1) -> dict[str, Any]:
+    flat = {}
+    for key, value in record.items():
+        if isinstance(value, dict) and depth < _MAX_DEPTH:
+            flat.update(_flat(value, f"{prefix}{key}.", depth + 1))
+        else:
+            flat[prefix + key] = value
+    return flat
+
+
+def _folded(key: str) -> str:
+    return key.strip().lower()
+
+
+def _cell(record: dict[str, Any], key: str) -> str:
+    if key in record:
+        value = record[key]
+    else:
+        value = {_folded(name): each for name, each in _flat(record).items()}.get(_folded(key))
+    if isinstance(value, str):
+        return total_of_attempts(value) if " " in value else value
+    return "" if value is None else str(value)[:60]

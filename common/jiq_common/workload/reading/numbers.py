@@ -1,0 +1,135 @@
+"""Columns of numbers, with either decimal mark, thousands separators or a unit in each cell."""
+
+import math
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jiq_common.workload.reading.table import Column, is_missing
+
+Floats = NDArray[np.float64]
+
+SECONDS_PER = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+UNIT_WORDS = {
+    word: unit
+    for unit, words in {
+        "ns": "ns nanos nanoseconds",
+        "us": "us µs μs usec usecs micros microseconds",
+        "ms": "ms msec msecs millis milliseconds",
+        "s": "s sec secs second seconds",
+        "min": "min mins minutes",
+        "h": "h hours",
+    }.items()
+    for word in words.split()
+}
+
+_NUMBER = re.compile(r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?)([a-zµμ]*)")
+_DECORATION = re.compile(r"""^=|[\s"'’\u200b]""")
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:(?:\{mark}\d\d)*\{mark}\d{{3}})+") for mark in ".,"
+}
+_OTHER = {".": ",", ",": "."}
+
+
+def is_number(cell: str) -> bool:
+    match = _NUMBER.fullmatch(_bare(cell))
+    return match is not None and (not match[2] or match[2] in UNIT_WORDS)
+
+
+def rough_value(cell: str) -> float:
+    """Good enough to tell what kind of column this is; NaN if it is no plain number."""
+    try:
+        return float(_bare(cell).replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
+def read_numbers(column: Column, counts: bool, decimal_comma: bool) -> tuple[Floats, bool]:
+    """The values, NaN where missing, and whether the cells had units and so are in seconds.
+
+    `counts` says that the values are whole, so that 1.234 and 1,234 are both over a thousand.
+    """
+    values = _plain(column.cells)
+    if values is None or ((counts or decimal_comma) and _may_be_grouped(column.cells)):
+        values, in_seconds = _spelled(column, counts, decimal_comma)
+    else:
+        in_seconds = False
+    if (too_large := np.flatnonzero(np.abs(values) > 1e30)).size:
+        raise column.mistake(too_large[0], "is too large; correct or remove the row")
+    return values, in_seconds
+
+
+def _bare(cell: str) -> str:
+    return _DECORATION.sub("", cell).lower().replace("−", "-")
+
+
+def _plain(cells: list[str]) -> Floats | None:
+    try:
+        return np.array([float(cell) if cell else math.nan for cell in cells])
+    except ValueError:
+        return None
+
+
+def _may_be_grouped(cells: list[str]) -> bool:
+    dotted = [cell for cell in cells if "." in cell]
+    return bool(dotted) and all(_GROUPED["."].fullmatch(cell.strip()) for cell in dotted)
+
+
+def _spelled(column: Column, counts: bool, decimal_comma: bool) -> tuple[Floats, bool]:
+    digits: list[str] = []
+    units: list[str] = []
+    for row, cell in enumerate(column.cells):
+        match = _NUMBER.fullmatch(cell) or _NUMBER.fullmatch(_bare(cell))
+        if match and (not match[2] or match[2] in UNIT_WORDS):
+            digits.append(match[1])
+            units.append(match[2])
+        elif is_missing(cell):
+            digits.append("nan")
+            units.append("")
+        else:
+            raise column.mistake(row, "is not a number; correct or remove the row")
+
+    point = _decimal_mark(column, digits, counts, decimal_comma)
+    group = _OTHER[point]
+    in_seconds = any(units)
+    values = np.empty(len(digits))
+    for row, (text, unit) in enumerate(zip(digits, units, strict=True)):
+        whole, _, fraction = text.partition(point)
+        if "," in fraction or "." in fraction or (group in whole and not _grouped(whole, group)):
+            raise column.mistake(row, f"does not fit the decimal mark {point!r}; use one mark")
+        value = float(text.replace(group, "").replace(point, "."))
+        if in_seconds and not unit and value > 0:
+            raise column.mistake(row, "has no unit, while other rows have one; add it")
+        values[row] = value * SECONDS_PER[UNIT_WORDS[unit]] if unit else value
+    return values, in_seconds
+
+
+def _grouped(text: str, mark: str) -> bool:
+    return _GROUPED[mark].fullmatch(text) is not None
+
+
+def _decimal_mark(column: Column, digits: list[str], counts: bool, decimal_comma: bool) -> str:
+    doubtful = None
+    for row, text in enumerate(digits):
+        last = max(text.rfind("."), text.rfind(","))
+        if last < 0:
+            continue
+        mark = text[last]
+        if text.count(mark) > 1:
+            return _OTHER[mark]
+        if not _grouped(text, mark):
+            return mark
+        doubtful = doubtful or (row, mark)
+    if doubtful is None:
+        return "."
+    row, mark = doubtful
+    # Thousands separators would leave some smaller value without any mark.
+    always_marked = all(mark in text or text == "nan" for text in digits)
+    if counts:
+        return _OTHER[mark]
+    if mark == ("," if decimal_comma else ".") or (mark == "." and always_marked):
+        return mark
+    raise column.mistake(
+        row, "may have decimals or thousands; save with a decimal point and no thousands separator"
+    )
