@@ -82,6 +82,7 @@ def summarize(tally: Tally, settings: LoadSettings, *, interrupted: bool) -> Loa
     def quantile(values: "NDArray[Any]", share: float) -> float | None:
         return float(numpy.quantile(values, share)) if len(values) else None
 
+    is_trace = settings.workload.count is not None
     was_sent = numpy.isfinite(measured["lag"])
     lags = measured["lag"][was_sent]
     behind = _lag_warning(quantile(lags, 0.99), mean(succeeded), tally.error_kinds)
@@ -100,7 +101,8 @@ def summarize(tally: Tally, settings: LoadSettings, *, interrupted: bool) -> Loa
         max=quantile(succeeded, 1),
         mean_work=mean(measured["work"]) if settings.send_work else None,
         duration=duration,
-        rate=settings.request_rate,
+        # One stretch of a trace can be far from the whole trace's mean rate.
+        rate=per_second(measured["scheduled"]) if is_trace else settings.request_rate,
         achieved_rate=per_second(measured["scheduled"][was_sent] + lags),
         throughput=per_second((records["scheduled"] + records["latency"])[records["ok"]]),
         lag_mean=mean(lags),

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jiq_cli import options, output, types
+from jiq_cli.config.sources import was_given
+from jiq_cli.workload_options import trace_options
 from jiq_common.errors import UsageError
 from jiq_common.units import format_duration
 
@@ -70,6 +72,7 @@ _ADDRESS = types.Parsed("host:port", _tcp_address)
     help="Add &estimate=SECONDS, the size times lognormal(0, SIGMA).",
 )
 @options.batch(help="Post batches of B tasks, or geometric:B, to a dispatcher's batch path.")
+@trace_options
 @options.seed()
 @options.skew(help="URL i gets traffic in proportion to i^-SKEW.")
 @click.option("--method", default="GET", metavar="NAME", help="The requests' HTTP method.")
@@ -142,7 +145,7 @@ def command(**given: Any) -> None:
 def _settings(given: dict[str, Any]) -> "LoadSettings":
     from jiq_loadgen.settings import MAX_BODY_BYTES, LoadSettings
 
-    web, trace = given["web"], given.get("trace")
+    web, trace = given["web"], given["trace"]
     if given["autostart"] and not web:
         raise UsageError("--autostart starts the load of Locust's page; add --web")
     if given["as_json"] and web:
@@ -181,6 +184,8 @@ def _workload(given: dict[str, Any]) -> "Workload":
     if given["load"] and given["rate"]:
         raise UsageError("--load and --rate both set the rate; keep one")
     work_rate = given["load"] and given["load"] * given["workers"]
+    if given["trace"]:
+        return _trace(given, work_rate)
     if not given["service"] and (work_rate or given["estimate_error"]):
         option = "--load" if work_rate else "--estimate-error"
         raise UsageError(f"{option} needs the requests' sizes; add --service, as in exp:50ms")
@@ -192,6 +197,17 @@ def _workload(given: dict[str, Any]) -> "Workload":
         parse_batch(1 if given["batch"] is None else given["batch"]),
         given["estimate_error"],
     )
+
+
+def _trace(given: dict[str, Any], work_rate: float | None) -> "Workload":
+    from jiq_common.workload.trace import load_trace
+
+    for name in filter(was_given, ("rate", "service", "arrivals", "batch")):
+        raise UsageError(f"a trace has its own times and sizes; remove --{name}")
+    trace = load_trace(given["trace"], work_rate, given["estimate_error"])
+    for line in trace.summary:
+        output.note(line)
+    return trace
 
 
 @contextmanager

@@ -2,7 +2,7 @@ import socket
 
 import pytest
 
-from tests.support.command import complaint, jiq
+from tests.support.command import complaint, jiq, jiq_json
 from tests.support.recording_server import recording_server
 
 URL = "http://127.0.0.1:1"
@@ -39,6 +39,17 @@ def test_nothing_listening_is_said_before_any_load():
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         assert "jiq up" in complaint("load", f"127.0.0.1:{unheard.getsockname()[1]}")
+
+
+def test_a_trace_is_replayed_to_its_end(tmp_path):
+    trace = tmp_path / "trace.csv"
+    trace.write_text("time,tokens\n104,600\n100,100\n101,200\n")
+    replay = ["--trace", trace, "--speed-up", "8", "--mean-service", "30ms"]
+    with recording_server() as server:
+        assert "remove --rate" in complaint("load", server.url, *replay, "--rate", "5")
+        result = jiq_json("load", server.url, *replay)
+    assert sorted(seen.work for seen in server.seen) == [0.01, 0.02, 0.06]
+    assert (result["requests"], result["errors"], result["duration"]) == (3, 0, 0.5)
 
 
 def test_a_run_in_which_nothing_succeeds_lists_the_errors_and_fails():
