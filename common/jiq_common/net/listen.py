@@ -13,7 +13,7 @@ from collections.abc import Callable
 from jiq_common.errors import UsageError
 from jiq_common.net.addresses import Address
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("jiq.relay")
 
 BACKLOG = 4096
 OUT_OF_RESOURCES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from jiq_common.errors import UsageError
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("jiq.relay")
 
 _CHECK_EVERY = 1.0
 

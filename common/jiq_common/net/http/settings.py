@@ -25,7 +25,7 @@ class RelaySettings:
     max_header_size: int = 64 * 1024
     max_connections: int = 20_000
     # Whose PROXY protocol header, and whose X-Forwarded-* fields, are believed.
-    trust_proxy_protocol: tuple[Network, ...] = parse_networks(["127.0.0.0/8", "::1"])
-    trust_forwarded: tuple[Network, ...] = ()
+    proxy_protocol_from: tuple[Network, ...] = parse_networks(["127.0.0.0/8", "::1"])
+    forwarded_from: tuple[Network, ...] = ()
     # Give each request an X-Request-Id unless it has one, and repeat it in the response.
     request_id: bool = False

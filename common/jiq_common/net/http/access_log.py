@@ -1,0 +1,184 @@
+"""A line for each request, written by a thread so that a slow disk or pipe stalls no request."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import re
+import threading
+import time
+from collections import deque
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jiq_common.errors import UsageError, unknown_name
+
+if TYPE_CHECKING:
+    from jiq_common.net.http.exchange import Exchange
+
+log = logging.getLogger("jiq.relay")
+
+FORMATS = ("common", "json")
+# nginx's code for a client that left before any response.
+CLIENT_LEFT = 499
+
+_MAX_PENDING = 32_768
+_MAX_TEXT = 2048
+_FLUSH_EVERY = 0.1
+# Whole lines in writes of at most PIPE_BUF bytes do not mix with those of other processes.
+_WRITE_SIZE = 4096
+_UNSAFE = re.compile(r"[^ !#-\[\]-~]")
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_to_json = json.JSONEncoder(separators=(",", ":")).encode
+
+Entry = dict[str, Any]
+
+
+class AccessLog:
+    """Appends to `path`, or to standard output for `-`. Lines that find no room are `dropped`."""
+
+    def __init__(self, path: str | Path, format: str = "common") -> None:
+        if format not in FORMATS:
+            raise unknown_name("access log format", format, FORMATS)
+        self.dropped = 0
+        self._path = str(path)
+        self._format = _json_line if format == "json" else _common_line
+        try:
+            self._descriptor = self._open()
+        except OSError as error:
+            raise UsageError(
+                f"cannot write the access log {path}: {error.strerror}; choose another file"
+            ) from None
+        self._pending: deque[bytes] = deque()
+        self._must_reopen = False
+        self._closed = threading.Event()
+        self._writer = threading.Thread(target=self._write_on, name="access log", daemon=True)
+        self._writer.start()
+
+    def record(self, exchange: Exchange) -> None:
+        now = time.monotonic()
+        upstream, forwarded = exchange.upstream, exchange.forwarded_at
+        request_id = exchange.header(b"x-request-id")
+        self._append(
+            {
+                "time": time.time() - (now - exchange.started),
+                "client": exchange.client_host,
+                "method": _text(exchange.method),
+                "target": _text(exchange.target),
+                "protocol": "HTTP/1.0" if exchange.old_version else "HTTP/1.1",
+                "host": _text(exchange.host),
+                "status": exchange.status or CLIENT_LEFT,
+                "bytes": exchange.body_bytes,
+                "duration": round(now - exchange.started, 6),
+                "wait": round((forwarded if upstream else now) - exchange.started, 6),
+                "backend_time": round(now - forwarded, 6) if upstream else None,
+                "worker": upstream.name if upstream else None,
+                "attempts": exchange.attempts,
+                "request_id": _text(request_id) if request_id else None,
+            }
+        )
+
+    def record_refusal(self, client: str, status: int) -> None:
+        """Log what was refused before it could be read as a request."""
+        self._append(
+            {
+                "time": time.time(),
+                "client": client,
+                **dict.fromkeys(["method", "target", "protocol", "host"]),
+                "status": status,
+                "bytes": 0,
+                "duration": 0.0,
+                "wait": 0.0,
+                "backend_time": None,
+                "worker": None,
+                "attempts": 0,
+                "request_id": None,
+            }
+        )
+
+    def reopen(self) -> None:
+        """Start a new file if the old one was moved away."""
+        self._must_reopen = True
+
+    def close(self) -> None:
+        """Write what is pending, unless that takes more than a moment."""
+        self._closed.set()
+        self._writer.join(timeout=2.0)
+
+    def _append(self, entry: Entry) -> None:
+        if len(self._pending) < _MAX_PENDING:
+            self._pending.append(self._format(entry).encode())
+        else:
+            self.dropped += 1
+
+    def _open(self) -> int:
+        if self._path == "-":
+            return os.dup(1)
+        return os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o640)
+
+    def _write_on(self) -> None:
+        failing = closed = False
+        while not closed:
+            closed = self._closed.wait(_FLUSH_EVERY)
+            try:
+                if self._must_reopen:
+                    self._must_reopen = False
+                    old, self._descriptor = self._descriptor, self._open()
+                    os.close(old)
+                while self._pending:
+                    self._write_some()
+                    failing = False
+            except OSError as error:
+                if not failing:
+                    log.warning("cannot write the access log %s: %s", self._path, error.strerror)
+                failing = True
+        os.close(self._descriptor)
+
+    def _write_some(self) -> None:
+        pending = self._pending
+        data = pending.popleft()
+        while pending and len(data) + len(pending[0]) <= _WRITE_SIZE:
+            data += pending.popleft()
+        try:
+            while data:
+                data = data[os.write(self._descriptor, data) :]
+        finally:
+            self.dropped += data.count(b"\n")
+
+
+def _text(value: bytes) -> str:
+    return value[:_MAX_TEXT].decode("latin-1")
+
+
+def _json_line(entry: Entry) -> str:
+    second, microseconds = divmod(int(entry["time"] * 1e6), 1_000_000)
+    entry["time"] = f"{_stamps(second)[0]}.{microseconds:06d}Z"
+    return _to_json(entry) + "\n"
+
+
+def _common_line(entry: Entry) -> str:
+    request = (
+        f"{entry['method']} {entry['target']} {entry['protocol']}" if entry["method"] else None
+    )
+    backend_time = "-" if entry["backend_time"] is None else f"{entry['backend_time']:.6f}"
+    return (
+        f"{entry['client']} - - [{_stamps(int(entry['time']))[1]}] {_quoted(request)} "
+        f"{entry['status']} {entry['bytes']} duration={entry['duration']:.6f} "
+        f"wait={entry['wait']:.6f} backend_time={backend_time} worker={_quoted(entry['worker'])} "
+        f"request_id={_quoted(entry['request_id'])}\n"
+    )
+
+
+def _quoted(text: str | None) -> str:
+    escaped = _UNSAFE.sub(lambda unsafe: f"\\x{ord(unsafe[0]):02X}", text or "-")
+    return f'"{escaped}"'
+
+
+@lru_cache(maxsize=64)
+def _stamps(second: int) -> tuple[str, str]:
+    """That second in ISO 8601 and in the common log format, both in UTC."""
+    moment = time.gmtime(second)
+    common = time.strftime(f"%d/{_MONTHS[moment.tm_mon - 1]}/%Y:%H:%M:%S +0000", moment)
+    return time.strftime("%Y-%m-%dT%H:%M:%S", moment), common

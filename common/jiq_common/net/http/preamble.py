@@ -1,0 +1,45 @@
+"""Reading the PROXY header that may open a connection, and not one byte of what follows it."""
+
+import asyncio
+import socket
+from typing import NamedTuple
+
+from jiq_common.net import proxy_protocol
+from jiq_common.net.addresses import Address
+
+
+class Preamble(NamedTuple):
+    header: bytes
+    source: Address | None
+    # Bytes that were consumed because they looked like a header's start, and were not.
+    early: bytes
+
+
+async def read_preamble(sock: socket.socket) -> Preamble:
+    """Raises EOFError, OSError or BadProxyHeader."""
+    consumed = b""
+    while True:
+        try:
+            peeked = sock.recv(proxy_protocol.MAX_HEADER, socket.MSG_PEEK)
+        except BlockingIOError:
+            await _readable(sock)
+            continue
+        if not peeked:
+            raise EOFError
+        header = proxy_protocol.parse(consumed + peeked)
+        if header is None:
+            consumed += sock.recv(len(peeked))
+        elif header.size:
+            return Preamble(consumed + sock.recv(header.size - len(consumed)), header.source, b"")
+        else:
+            return Preamble(b"", None, consumed)
+
+
+async def _readable(sock: socket.socket) -> None:
+    loop = asyncio.get_running_loop()
+    ready = asyncio.Event()
+    loop.add_reader(sock.fileno(), ready.set)
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_reader(sock.fileno())

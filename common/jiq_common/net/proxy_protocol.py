@@ -1,0 +1,117 @@
+"""The PROXY protocol, versions 1 and 2, by which a TCP balancer passes on a client's address.
+
+Willy Tarreau, "The PROXY protocol", distributed with HAProxy.
+"""
+
+import ipaddress
+import re
+import socket
+import struct
+from typing import NamedTuple
+
+from jiq_common.net.addresses import Address, as_ip
+
+_V1 = b"PROXY "
+_V1_LINE = re.compile(
+    rb"PROXY (?:UNKNOWN.*|TCP([46]) ([\da-fA-F:.]+) ([\da-fA-F:.]+) (\d{1,5}) (\d{1,5}))"
+)
+_V1_LIMIT = 107
+_V2 = b"\r\n\r\n\0\r\nQUIT\n"
+_V2_FIXED = struct.Struct("!12sBBH")
+_LOCAL, _PROXY = 0x20, 0x21
+_TCP4, _TCP6 = 0x11, 0x21
+_ADDRESSES = {_TCP4: struct.Struct("!4s4sHH"), _TCP6: struct.Struct("!16s16sHH")}
+
+MAX_HEADER = 4096
+
+
+class BadProxyHeader(ValueError):
+    pass
+
+
+class ProxyHeader(NamedTuple):
+    """`size` is 0 if there was no header, and `source` None if it named no client."""
+
+    size: int
+    source: Address | None = None
+
+
+def parse(data: bytes) -> ProxyHeader | None:
+    """The header that `data` starts with, or None if it takes more bytes to tell."""
+    if data.startswith(_V2):
+        return _parse_v2(data)
+    if data.startswith(_V1):
+        return _parse_v1(data)
+    return None if _V1.startswith(data) or _V2.startswith(data) else ProxyHeader(0)
+
+
+def _parse_v1(data: bytes) -> ProxyHeader | None:
+    end = data.find(b"\r\n", 0, _V1_LIMIT)
+    if end < 0:
+        if len(data) < _V1_LIMIT:
+            return None
+        raise BadProxyHeader("the line is too long")
+    match = _V1_LINE.fullmatch(data, 0, end)
+    if not match:
+        raise BadProxyHeader("the line is malformed")
+    if not match[1]:
+        return ProxyHeader(end + 2)
+    kind = ipaddress.IPv4Address if match[1] == b"4" else ipaddress.IPv6Address
+    try:
+        source, _ = kind(match[2].decode()), kind(match[3].decode())
+    except ValueError:
+        raise BadProxyHeader("an address is malformed") from None
+    if max(int(match[4]), int(match[5])) > 65535:
+        raise BadProxyHeader("a port is out of range")
+    return ProxyHeader(end + 2, _address(source.packed, int(match[4])))
+
+
+def _parse_v2(data: bytes) -> ProxyHeader | None:
+    if len(data) < _V2_FIXED.size:
+        return None
+    _, command, family, length = _V2_FIXED.unpack_from(data)
+    size = _V2_FIXED.size + length
+    if command not in (_LOCAL, _PROXY) or (
+        command == _PROXY and (family > 0x32 or family & 15 > 2)
+    ):
+        raise BadProxyHeader("the version, command or family is unknown")
+    if size > MAX_HEADER:
+        raise BadProxyHeader("the header is too long")
+    if len(data) < size:
+        return None
+    addresses = _ADDRESSES.get(family)
+    if command == _LOCAL or addresses is None:
+        return ProxyHeader(size)
+    if length < addresses.size:
+        raise BadProxyHeader("the addresses are cut short")
+    source, _, port, _ = addresses.unpack_from(data, _V2_FIXED.size)
+    return ProxyHeader(size, _address(source, port))
+
+
+def _address(packed: bytes, port: int) -> Address:
+    ip = ipaddress.ip_address(packed)
+    return Address(str(getattr(ip, "ipv4_mapped", None) or ip), port)
+
+
+def encode(source: Address, destination: Address) -> bytes:
+    """A version 2 header for a flow from `source` to `destination`."""
+    try:
+        family, ends = _TCP4, [socket.inet_pton(socket.AF_INET, source.host)]
+        ends.append(socket.inet_pton(socket.AF_INET, destination.host))
+    except OSError:
+        family, ends = _TCP6, [_as_ipv6(source.host), _as_ipv6(destination.host)]
+    addresses = _ADDRESSES[family].pack(*ends, source.port, destination.port)
+    return _V2_FIXED.pack(_V2, _PROXY, family, len(addresses)) + addresses
+
+
+def encode_local(kind: int, value: bytes) -> bytes:
+    """A version 2 header for the sender's own connection, with one extension."""
+    extension = struct.pack("!BH", kind, len(value)) + value
+    return _V2_FIXED.pack(_V2, _LOCAL, 0, len(extension)) + extension
+
+
+def _as_ipv6(host: str) -> bytes:
+    ip = as_ip(host)
+    if ip is None:
+        return bytes(16)
+    return ip.packed if ip.version == 6 else bytes(10) + b"\xff\xff" + ip.packed

@@ -1,0 +1,50 @@
+"""What the relay and the router need of a TCP connection beyond asyncio's interface."""
+
+import asyncio
+import contextlib
+import fcntl
+import socket
+import struct
+import termios
+from collections.abc import Callable
+from ssl import SSLContext
+
+from jiq_common.net.addresses import Address
+
+_INT = struct.Struct("i")
+_NO_LINGER = struct.pack("ii", 1, 0)
+
+
+async def connect(
+    factory: Callable[[], asyncio.Protocol],
+    address: Address,
+    timeout: float,
+    tls: SSLContext | None = None,
+) -> None:
+    """Connect the protocol that `factory` makes, or raise OSError."""
+    loop = asyncio.get_running_loop()
+    async with asyncio.timeout(timeout):
+        if address.path:
+            name = "localhost" if tls else None
+            await loop.create_unix_connection(factory, address.path, ssl=tls, server_hostname=name)
+        else:
+            await loop.create_connection(factory, address.host, address.port, ssl=tls)
+
+
+def reset(transport: asyncio.Transport) -> None:
+    """Close with a TCP reset, which the peer cannot take for the end of a message."""
+    sock = transport.get_extra_info("socket")
+    if sock is not None:
+        with contextlib.suppress(OSError, ValueError):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
+    transport.abort()
+
+
+def unacknowledged(transport: asyncio.Transport) -> int:
+    """Bytes written that the peer's kernel has not taken. Only Linux counts the kernel's part."""
+    queued = transport.get_write_buffer_size()
+    sock = transport.get_extra_info("socket")
+    if sock is not None:
+        with contextlib.suppress(OSError, ValueError):
+            queued += _INT.unpack(fcntl.ioctl(sock.fileno(), termios.TIOCOUTQ, bytes(4)))[0]
+    return queued

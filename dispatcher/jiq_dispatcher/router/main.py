@@ -1,0 +1,50 @@
+"""The router's process, from binding its ports to the end of its drain."""
+
+import logging
+from collections.abc import Callable
+
+from jiq_common.errors import UsageError
+from jiq_common.net.http.server import Relay
+from jiq_common.net.listen import bind, bound_address
+from jiq_common.net.loop import Signals
+from jiq_dispatcher.router.server import Router
+from jiq_dispatcher.router.settings import RouterSettings
+
+log = logging.getLogger("jiq.router")
+
+
+async def serve(settings: RouterSettings, reread: Callable[[], RouterSettings]) -> None:
+    router = Router(settings)
+
+    def reload() -> None:
+        try:
+            fresh = reread()
+        except UsageError as error:
+            return log.warning("keeping the old configuration: %s", error)
+        if (fresh.listen, fresh.admin) != (settings.listen, settings.admin):
+            log.warning("--listen and --admin change only with a restart")
+        router.reconfigure(fresh)
+        log.info("reloaded the configuration")
+
+    signals = Signals(reload)
+    listener = bind(settings.listen)
+    admin = _start_admin(router)
+    router.start(listener)
+    log.info("router listening on %s", bound_address(listener))
+    try:
+        await signals.stop.wait()
+        await signals.unless_hurried(router.drain())
+    finally:
+        router.close()
+        if admin is not None:
+            admin.close()
+
+
+def _start_admin(router: Router) -> Relay | None:
+    if router.settings.admin is None:
+        return None
+    from jiq_dispatcher.router.admin import RouterAdmin
+
+    admin = Relay(RouterAdmin(router))
+    admin.start(bind(router.settings.admin, "--admin"))
+    return admin

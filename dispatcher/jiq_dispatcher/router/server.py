@@ -1,0 +1,146 @@
+"""Accepting flows, placing each on a dispatcher, and draining."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections import Counter
+from time import monotonic
+
+from jiq_common.net import proxy_protocol, transports
+from jiq_common.net.addresses import Address
+from jiq_common.net.discovery import Discovery
+from jiq_common.net.listen import OUT_OF_RESOURCES, Acceptor, tcp_address
+from jiq_dispatcher.router.flow import Flow
+from jiq_dispatcher.router.settings import RouterSettings
+from jiq_dispatcher.router.target import Health, Target, rank
+
+log = logging.getLogger("jiq.router")
+
+_SWEEP_EVERY = 0.5
+_RETRY_EVERY = 0.1
+# The kernel gives up on a dispatcher's host after 10 + 3 * 5 seconds without a sign of life.
+_KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}
+
+
+class Router:
+    def __init__(self, settings: RouterSettings) -> None:
+        self.settings = settings
+        self.targets: dict[Address, Target] = {}
+        self.flows: set[Flow] = set()
+        self.rejected: Counter[str] = Counter()
+        self.draining = False
+        self._watches: dict[Address, asyncio.Task[None]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._discovery = Discovery(settings.dispatchers, self._on_addresses)
+
+    @property
+    def ready(self) -> bool:
+        return not self.draining and any(t.health is Health.READY for t in self.targets.values())
+
+    def start(self, listener: socket.socket) -> None:
+        self._discovery.start()
+        self._acceptor = Acceptor(listener, self._on_connection)
+        self._sweeper = asyncio.create_task(self._sweep())
+
+    def reconfigure(self, settings: RouterSettings) -> None:
+        """Take new dispatchers and limits. Flows stay where they are."""
+        if settings.dispatchers != self.settings.dispatchers:
+            self._discovery.close()
+            self._discovery = Discovery(settings.dispatchers, self._on_addresses)
+            self._discovery.start()
+        self.settings = settings
+
+    async def drain(self) -> None:
+        """Take no new flow, and wait while the dispatchers close the old ones."""
+        self.draining = True
+        self._acceptor.close()
+        for target in self.targets.values():
+            target.leaving = True
+        deadline = monotonic() + self.settings.drain_timeout
+        while self.flows and monotonic() < deadline:
+            await asyncio.sleep(_RETRY_EVERY)
+        if self.flows:
+            log.warning("the drain timed out; cutting %d connections", len(self.flows))
+
+    def close(self) -> None:
+        self._acceptor.close()
+        self._discovery.close()
+        for task in (self._sweeper, *self._watches.values(), *self._tasks):
+            task.cancel()
+        for flow in list(self.flows):
+            flow.reset()
+
+    def _on_addresses(self, addresses: frozenset[Address]) -> None:
+        for address in self.targets.keys() - addresses:
+            del self.targets[address]
+            self._watches.pop(address).cancel()
+        for address in addresses - self.targets.keys():
+            target = self.targets[address] = Target(address)
+            target.leaving = self.draining
+            self._watches[address] = asyncio.create_task(target.watch())
+
+    def _on_connection(self, sock: socket.socket, peer: Address) -> None:
+        if len(self.flows) >= self.settings.max_connections:
+            self.rejected["too-many-connections"] += 1
+            return sock.close()
+        flow = Flow(self.flows.discard)
+        self.flows.add(flow)
+        task = asyncio.create_task(self._place(flow, sock, peer))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _place(self, flow: Flow, sock: socket.socket, peer: Address) -> None:
+        try:
+            local = Address() if sock.family == socket.AF_UNIX else tcp_address(sock.getsockname())
+            # Flows over a Unix socket have no ports to tell them apart.
+            key = f"{peer} {local.port}" if peer.port else str(id(flow))
+            if await self._connect(flow, key):
+                flow.dispatcher.transport.write(proxy_protocol.encode(peer, local))
+                await asyncio.get_running_loop().connect_accepted_socket(lambda: flow.client, sock)
+                if flow.dispatcher.open:
+                    return
+            else:
+                self.rejected["no-dispatcher"] += 1
+        except OSError:
+            pass
+        flow.reset()
+        if not flow.client.open:
+            sock.close()
+        self.flows.discard(flow)
+
+    async def _connect(self, flow: Flow, key: str) -> bool:
+        """Try each dispatcher in turn, and again until the timeout: one may be restarting."""
+        timeout = self.settings.connect_timeout
+        deadline = monotonic() + timeout
+        while True:
+            for target in rank(self.targets.values(), key):
+                try:
+                    await transports.connect(lambda: flow.dispatcher, target.address, timeout)
+                except OSError as error:
+                    if target.health is Health.DOWN and monotonic() >= deadline:
+                        return False
+                    if error.errno not in OUT_OF_RESOURCES:
+                        target.set_health(Health.DOWN, str(error) or "connecting timed out")
+                else:
+                    target.flows_total += 1
+                    _keep_alive(flow.dispatcher.transport)
+                    return flow.dispatcher.open
+            if monotonic() >= deadline:
+                return False
+            await asyncio.sleep(_RETRY_EVERY)
+
+    async def _sweep(self) -> None:
+        while True:
+            await asyncio.sleep(_SWEEP_EVERY)
+            now = monotonic()
+            for flow in list(self.flows):
+                flow.sweep(now, self.settings.idle_timeout)
+
+
+def _keep_alive(transport: asyncio.Transport) -> None:
+    sock = transport.get_extra_info("socket")
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in _KEEPALIVE.items():
+            sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

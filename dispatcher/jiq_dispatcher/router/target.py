@@ -1,0 +1,90 @@
+"""A dispatcher as the router sees it, and the choice among them.
+
+The choice is rendezvous hashing (Thaler and Ravishankar, "Using Name-Based Mappings to Increase
+Hit Rates"): when a dispatcher goes, only its own flows are hashed elsewhere.
+"""
+
+import asyncio
+import logging
+from collections.abc import Iterable
+from enum import IntEnum
+
+from jiq_common.core.hashing import stable_hash
+from jiq_common.net import router_watch
+from jiq_common.net.addresses import Address
+
+log = logging.getLogger("jiq.router")
+
+_PING_EVERY = 0.5
+_SILENCE = 2.0
+_REDIAL = 0.25
+
+
+class Health(IntEnum):
+    """In the order of preference. Even DOWN is tried when nothing better is left."""
+
+    READY = 0
+    UNKNOWN = 1
+    DRAINING = 2
+    DOWN = 3
+
+
+class Target:
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        self.name = str(address)
+        self.health = Health.UNKNOWN
+        self.flows_total = 0
+        # Set once the router drains, so that the dispatcher closes its flows between requests.
+        self.leaving = False
+
+    async def watch(self) -> None:
+        """Keep `health` true, until cancelled."""
+        while True:
+            try:
+                await self._watch_one_connection()
+            except OSError as error:
+                self.set_health(Health.DOWN, str(error) or "it does not answer")
+            await asyncio.sleep(_REDIAL)
+
+    async def _watch_one_connection(self) -> None:
+        address = self.address
+        async with asyncio.timeout(_SILENCE):
+            if address.path:
+                reader, writer = await asyncio.open_unix_connection(address.path)
+            else:
+                reader, writer = await asyncio.open_connection(address.host, address.port)
+        try:
+            writer.write(router_watch.GREETING)
+            while True:
+                async with asyncio.timeout(_SILENCE):
+                    self._hear(await reader.read(256))
+                try:
+                    async with asyncio.timeout(_PING_EVERY):
+                        self._hear(await reader.read(256))
+                except TimeoutError:
+                    pass
+                writer.write(router_watch.LEAVING if self.leaving else router_watch.PING)
+        finally:
+            writer.close()
+
+    def _hear(self, said: bytes) -> None:
+        if not said:
+            raise ConnectionError("it closed the connection")
+        if said.strip(router_watch.READY + router_watch.DRAINING):
+            raise ConnectionError("it is no dispatcher; give the address of its --listen")
+        self.set_health(Health.READY if said.endswith(router_watch.READY) else Health.DRAINING)
+
+    def set_health(self, health: Health, why: str = "") -> None:
+        if health is not self.health:
+            lost = health is Health.DOWN and self.health is not Health.DRAINING
+            level = logging.WARNING if lost else logging.INFO
+            log.log(
+                level, "dispatcher %s is %s%s", self.name, health.name.lower(), why and f": {why}"
+            )
+            self.health = health
+
+
+def rank(targets: Iterable[Target], flow: str) -> list[Target]:
+    """The order in which to try `targets` for a flow. Every router finds the same one."""
+    return sorted(targets, key=lambda target: (target.health, stable_hash(f"{flow} {target.name}")))
