@@ -169,3 +169,10 @@ estimate_error = _Shared(
     metavar="SIGMA",
     help="Each request's estimate is its size times lognormal(0, SIGMA).",
 )
+policy_files = _Shared(
+    "--policy-file",
+    "policy_files",
+    type=types.INPUT_FILE,
+    multiple=True,
+    help="A Python file that registers policies of your own. Repeat it for each.",
+)

@@ -188,7 +188,7 @@ class DispatcherCore(Membership):
             self.desk.outbox.append((worker.name, Forfeit(request.token)))
         if outcome == UNREACHABLE:
             self.desk.health.unreachable(now, worker)
-        elif outcome == ERROR or outcome == DROPPED:
+        elif outcome in (ERROR, DROPPED):
             self.desk.health.failed(now, worker)
         self._review(now, worker)
         if request.cancelled or not self._may_retry(request, outcome):
@@ -206,7 +206,7 @@ class DispatcherCore(Membership):
 
     def _may_retry(self, request: Request, outcome: int) -> bool:
         settings = self.desk.settings
-        if outcome == UNREACHABLE or outcome == REFUSED:
+        if outcome in (UNREACHABLE, REFUSED):
             self.retries += 1
             return True
         if outcome != DROPPED or not request.repeatable or request.repeats >= settings.retries:

@@ -1,27 +1,25 @@
-"""A worker's recent latency at each level of load, which Prequal's probes ask for."""
+"""A worker's recent latency at its present load, which Prequal's probes ask for."""
 
 from typing import Final
 
-SAMPLES: Final = 7
-LEVELS: Final = 64
+SAMPLES: Final = 31
 
 
 class LatencyLog:
+    """Each sample is scaled by the jobs that it met, so that every level of load shares them.
+
+    With samples kept per level, a worker that is unlucky while idle would never be chosen while
+    idle again, and so never correct its record.
+    """
+
     def __init__(self) -> None:
-        self._recent: dict[int, list[float]] = {}
-        self._medians: dict[int, float] = {}
+        self._recent: list[float] = []
+        self._median = 0.0
 
     def record(self, crowd: int, latency: float) -> None:
-        level = min(crowd, LEVELS)
-        recent = self._recent.setdefault(level, [])
-        recent.append(latency)
-        del recent[:-SAMPLES]
-        self._medians[level] = sorted(recent)[len(recent) // 2]
+        self._recent.append(latency / (crowd + 1))
+        del self._recent[:-SAMPLES]
+        self._median = sorted(self._recent)[len(self._recent) // 2]
 
     def at(self, crowd: int) -> float:
-        """The median at this load, or scaled up from the nearest lighter one that was seen."""
-        for level in range(min(crowd, LEVELS), -1, -1):
-            median = self._medians.get(level)
-            if median is not None:
-                return median * (crowd + 1) / (level + 1)
-        return 0.0
+        return self._median * (crowd + 1)

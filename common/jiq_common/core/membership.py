@@ -161,13 +161,11 @@ class Membership:
             self._review(now, worker)
         self._audit()
         for worker in list(self._unlinked):
-            if now - worker.last_seen > FORGET_AFTER and not worker.in_flight:
-                # While all links are down it is all we have, unless it refuses connections too.
-                if worker.guest or worker.benched_until or self._any_linked():
-                    self._forget(worker)
-
-    def _any_linked(self) -> bool:
-        return len(self.workers) > len(self._unlinked)
+            gone = now - worker.last_seen > FORGET_AFTER and not worker.in_flight
+            # While all links are down it is all we have, unless it refuses connections too.
+            others = len(self.workers) > len(self._unlinked)
+            if gone and (others or worker.guest or worker.benched_until):
+                self._forget(worker)
 
     def _audit(self) -> None:
         """Vouch for our tokens. Those that we cannot vouch for go back to their lenders."""

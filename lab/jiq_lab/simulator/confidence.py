@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from statistics import fmean, stdev
 
 MIN_BLOCKS = 5
@@ -38,5 +39,5 @@ def _lag_one_correlation(means: list[float]) -> float:
     centre = fmean(means)
     deviations = [mean - centre for mean in means]
     spread = sum(deviation**2 for deviation in deviations)
-    lagged = sum(left * right for left, right in zip(deviations, deviations[1:], strict=False))
+    lagged = sum(left * right for left, right in pairwise(deviations))
     return lagged / spread if spread else 0.0

@@ -1,0 +1,1 @@
+"""Measurements of speed, memory and balance. `python -m benchmarks` runs them all."""

@@ -1,0 +1,35 @@
+"""Each benchmark's section of docs/benchmarks.md."""
+
+import fcntl
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+QUICK = "--quick" in sys.argv
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [columns, ["---"] * len(columns), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def verdict(met: bool) -> str:
+    return "yes" if met else "**no**"
+
+
+def publish(name: str, markdown: str) -> None:
+    """Print a section, which starts with a `##` heading, and unless --quick put it on the page."""
+    print(markdown, flush=True)
+    if QUICK:
+        return
+    start, end = f"<!-- {name} -->", f"<!-- end {name} -->"
+    section = f"{start}\n{markdown.strip()}\n\nCommand: `python -m benchmarks.{name}`\n{end}"
+    with PAGE.open("a+", encoding="utf-8") as page:
+        fcntl.flock(page, fcntl.LOCK_EX)
+        page.seek(0)
+        text = page.read()
+        old = re.search(f"{re.escape(start)}.*?{re.escape(end)}", text, re.DOTALL)
+        page.truncate(0)
+        page.write(text.replace(old[0], section) if old else f"{text}\n{section}\n")

@@ -1,0 +1,64 @@
+"""`jiq simulate`."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jiq_cli import options
+from jiq_cli.config.sources import was_given
+from jiq_cli.output import print_json, print_table, progress, warn
+from jiq_cli.scenario_options import scenario_from, scenario_options
+from jiq_cli.workload_options import trace_options
+from jiq_common.units import format_duration
+
+if TYPE_CHECKING:
+    from jiq_lab.simulator.result import Result
+    from jiq_lab.simulator.scenario import Scenario
+
+RESULT_VERSION = 1
+
+
+@click.command()
+@options.policy(show_default="jiq-borrow, or parallel on a pool")
+@options.score()
+@scenario_options
+@trace_options
+@options.json()
+def command(as_json: bool, **given: Any) -> None:
+    """Simulate a cluster, on the same policy code that runs live.
+
+    Besides the live policies there are two ideals to compare with: omniscient-jsq and
+    central-queue.
+    """
+    from jiq_lab.simulator.run import simulate
+
+    if (given["pool"] or given["pool_file"]) and not was_given("policy"):
+        given["policy"] = "parallel"
+    if given["score"] is not None and not was_given("policy"):
+        given["policy"] = "score"
+    scenario = scenario_from(given)
+    with progress("simulating") as update:
+        result = simulate(scenario, update)
+    for warning in result.warnings:
+        warn(warning)
+    if as_json:
+        print_json({"version": RESULT_VERSION, **asdict(result)})
+    else:
+        print_table([scenario.policy, ""], _rows(scenario, result))
+
+
+def _rows(scenario: "Scenario", result: "Result") -> list[tuple[str, str]]:
+    rows = [
+        ("mean", f"{format_duration(result.mean)} ± {format_duration(result.mean_ci)}"),
+        ("p50", format_duration(result.p50)),
+        ("p99", format_duration(result.p99)),
+    ]
+    if result.batch_mean is not None:
+        rows.append(("mean of a whole batch", format_duration(result.batch_mean)))
+    rows.append(("messages per request", f"{result.messages_per_job:.2f}"))
+    if result.empty_share is not None:
+        rows.append(("met an empty I-queue", f"{result.empty_share:.1%}"))
+    if scenario.sleep_after:
+        rows.append(("power per worker", f"{result.power_per_worker:.1f} W"))
+    return [*rows, ("requests measured", f"{result.jobs:,}")]
