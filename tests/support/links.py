@@ -33,11 +33,11 @@ class StandInDispatcher:
         del self.workers[name]
         self.losses.append(name)
 
-    def peer_joined(self, _now, name):
+    def peer_joined(self, name):
         assert name not in self.peers
         self.peers.add(name)
 
-    def peer_lost(self, _now, name):
+    def peer_lost(self, name):
         self.peers.remove(name)
 
     def receive(self, _now, link, message):

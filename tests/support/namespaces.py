@@ -9,11 +9,11 @@ import os
 import secrets
 import signal
 import subprocess
-import time
 import urllib.request
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from tests.support.cluster import wait_until
 from tests.support.programs import need_program, need_root
 
 SUBNET = "10.77.0"
@@ -27,17 +27,6 @@ mount --bind "$2" /etc/resolv.conf
 shift 2
 exec "$@"
 """
-
-
-def wait_until(condition, what, timeout=60.0):
-    """The first true value of `condition()`, which may raise OSError until then."""
-    deadline = time.monotonic() + timeout
-    while True:
-        with suppress(OSError):
-            if value := condition():
-                return value
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.05)
 
 
 class Host:
@@ -177,7 +166,7 @@ class Network:
                 *("--conf-file=/dev/null", "--no-resolv", "--no-hosts", "--local=/#/"),
                 *("--user=root", "--pid-file", f"--addn-hosts={table}"),
             )
-        wait_until(lambda: self._table_loads() > loads, "the name server")
+        wait_until(lambda: self._table_loads() > loads, what="the name server")
 
     def _table_loads(self):
         return self.switch.log().count(f"read {self.directory / 'names'}")

@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 from jiq_common.core import messages
 from jiq_common.core.messages import Message
+from jiq_common.core.worker import MAX_SLOTS
 from jiq_common.errors import UsageError
 from jiq_common.net.addresses import as_ip, parse_address, parse_origin
 from jiq_common.net.control.frames import ProtocolError
@@ -15,7 +16,6 @@ from jiq_common.net.control.handshake import is_name
 
 MAX_ADDRESSES = 256
 MAX_TEXT_LENGTH = 1024
-MAX_SLOTS = 10_000
 _MAX_NUMBER = 2**63
 _POWER_STATES = 4
 
@@ -106,6 +106,7 @@ _RULES: dict[str, tuple[Callable[[Any], object], str]] = {
     "worker": (is_name, "a name"),
     "url": (_is_url, "a server's URL"),
     "slots": (lambda slots: 1 <= slots <= MAX_SLOTS, f"from 1 to {MAX_SLOTS}"),
+    "threshold": (lambda tokens: tokens <= MAX_SLOTS, f"at most {MAX_SLOTS}"),
     "power": (lambda state: state < _POWER_STATES, "a power state"),
     "watts": (lambda watts: len(watts) == _POWER_STATES, "one number for each power state"),
     "d": (lambda d: d >= 1, "at least 1"),

@@ -1,12 +1,15 @@
 import math
+import re
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jiq_common.core.messages import TokenRule
 from jiq_common.net.control import codec
 from jiq_common.net.control.frames import ProtocolError, pack, unpack
 from tests.support.links import hello
+from tests.support.programs import ROOT
 
 VOCABULARIES = (codec.FROM_AGENT, codec.TO_WORKER, codec.BETWEEN_PEERS)
 BY_TYPE = {int: 3, float: 0.5, bool: True, str: "é"}
@@ -64,6 +67,11 @@ def test_a_hello_of_the_right_types_may_still_be_unfit(field, value):
         decode(codec.encode("w", greeting))
 
 
+def test_a_rule_cannot_make_a_worker_issue_tokens_without_end():
+    with pytest.raises(ProtocolError, match=r"TokenRule\.threshold"):
+        decode(codec.encode("w", TokenRule("random", threshold=2**62)))
+
+
 def test_an_agent_cannot_make_a_dispatcher_resolve_names():
     with pytest.raises(ProtocolError, match="IP addresses"):
         decode(codec.encode("", codec.Dispatchers("10.0.0.1:7", ["name.invalid:7"])))
@@ -78,3 +86,11 @@ def test_any_row_is_either_exact_or_malformed(row):
         assert str(error).isprintable()
     else:
         assert list(codec.encode(row[1], message)) == row
+
+
+def test_the_manual_lists_every_message_with_its_number_and_fields():
+    page = (ROOT / "docs" / "protocol.md").read_text()
+    assert set(re.findall(r"^\| (-?\d+) \| `(\w+)` \| (.*?) \|", page, re.MULTILINE)) == {
+        (str(codec.NUMBERS[kind]), kind.__name__, ", ".join(name for name, _ in fields))
+        for kind, fields in codec.FIELDS.items()
+    }
