@@ -40,10 +40,13 @@ def command(
     """Answer from closed forms, with the options of `jiq simulate`.
 
     There are models for the policies random, sq, jiq-random, jiq-sq, batch-sample, batch-fill,
-    parallel and central.
+    parallel and central-queue.
     """
+    from jiq_lab.simulator.scenario import Scenario, check_scenario
     from jiq_lab.theory.predict import TheorySettings, predict
 
+    # Theory knows no policy code, so it cannot tell a misspelling from a policy without a model.
+    check_scenario(Scenario(policy=given["policy"]))
     graph = pool_from(pool, given["workers"], degree, pool_file)
     if graph and not was_given("policy"):
         given["policy"] = "parallel"

@@ -12,7 +12,13 @@ from jiq_common.workload.service import Erlang, Service, parse_service
 from jiq_common.workload.specs import parse_number, split_spec
 from jiq_lab.theory import batches, central_queue, idle_queue, single_queue, supermarket
 from jiq_lab.theory.balanced_fairness import solve_graph
-from jiq_lab.theory.question import DEFAULT_LOAD, NoClosedForm, Prediction, TheorySettings
+from jiq_lab.theory.question import (
+    DEFAULT_LOAD,
+    MAX_WORKERS,
+    NoClosedForm,
+    Prediction,
+    TheorySettings,
+)
 from jiq_lab.theory.regular_pools import solve_regular
 from jiq_lab.theory.roots import quantile
 
@@ -116,13 +122,15 @@ def _central(case: _Case) -> Prediction:
         raise case.unsolved("choose --service exp")
     workers, load = case.settings.workers, case.load
     waiting = central_queue.waiting_share(workers, load)
-    listed = workers + len(single_queue.geometric_lengths(load))
+    listed = workers + math.ceil(math.log(single_queue.NEGLIGIBLE_SHARE, load))
     answer = Prediction(
         f"M/M/{workers}",
         True,
         central_queue.mean_response(workers, load, waiting),
         waiting_share=waiting,
-        queue_lengths=central_queue.jobs_in_system(workers, load, waiting, listed),
+        queue_lengths=central_queue.jobs_in_system(
+            workers, load, waiting, min(listed, 2 * MAX_WORKERS)
+        ),
         notes=("Queue lengths count the jobs of the whole cluster.",),
     )
     return _with_quantiles(answer, partial(central_queue.response_tail, workers, load, waiting))
@@ -225,5 +233,5 @@ _MODELS: dict[str, tuple[Callable[[_Case], Prediction], int]] = {
     "batch-sample": (_batches, 3),
     "batch-fill": (_batches, 3),
     "parallel": (_balanced_fairness, 1),
-    "central": (_central, 0),
+    "central-queue": (_central, 0),
 }

@@ -40,6 +40,10 @@ def spt_mean(load: float, service: Service) -> float:
     sizes, shares = _atoms(service)
     spare_below, spare = _spare_capacity(load, sizes, shares)
     in_the_way = load * (shares * sizes**2).cumsum() / 2
+    if not isinstance(service, Discrete):
+        # Of the sizes that are equal only on the grid, half are really smaller and half larger.
+        spare = spare_below = (spare_below + spare) / 2
+        in_the_way -= load * shares * sizes**2 / 4
     return float(shares @ ((in_the_way / spare + sizes) / spare_below))
 
 
@@ -90,7 +94,7 @@ def _atoms(service: Service) -> tuple[Floats, Floats]:
         low /= 2
     while high < 1e120 and high * tail(high) > 1e-13:
         high *= 2
-    edges = np.geomspace(low, high, min(int(math.log(high / low) / _GRID_STEP), 40_000))
+    edges = np.geomspace(low, high, min(int(math.log(high / low) / _GRID_STEP), 20_000))
     shares = -np.diff([1.0, *map(tail, edges[1:].tolist())])
     sizes = np.sqrt(edges[:-1] * edges[1:])
     return sizes / (shares @ sizes), shares
