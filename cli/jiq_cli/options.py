@@ -176,3 +176,41 @@ policy_files = _Shared(
     multiple=True,
     help="A Python file that registers policies of your own. Repeat it for each.",
 )
+
+health = together(
+    click.option(
+        "--health-path",
+        type=types.Parsed("path", "jiq_common.net.health:parse_health_path"),
+        show_default="only connect",
+        help="A backend is healthy if GET of this path answers 2xx or 3xx.",
+    ),
+    click.option(
+        "--health-interval",
+        type=types.POSITIVE_DURATION,
+        default="1s",
+        help="Time between health checks.",
+    ),
+    click.option(
+        "--health-timeout",
+        type=types.POSITIVE_DURATION,
+        default="2s",
+        help="Time for a health check. Waiting behind a request does not count.",
+    ),
+    click.option(
+        "--health-failures",
+        type=types.COUNT,
+        default=2,
+        help="Failed checks in a row that take a backend out of service.",
+    ),
+)
+backend_ca = _Shared(
+    "--backend-ca",
+    type=types.INPUT_FILE,
+    show_default="the system's",
+    help="PEM file of the authorities that vouch for https backends.",
+)
+guard = _Shared(
+    "--guard",
+    is_flag=True,
+    help="Under srpt and spt, double the estimate of a request that outruns it.",
+)

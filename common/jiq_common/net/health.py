@@ -1,0 +1,185 @@
+"""Active health checks that can tell a busy server from a dead one.
+
+The kernel accepts connections for a server that is busy, so connecting has a firm deadline. An
+answer can wait behind a long request, so its deadline counts only while the server is idle.
+"""
+
+import asyncio
+import logging
+import os
+import re
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from jiq_common.errors import UsageError
+from jiq_common.net.addresses import Origin
+from jiq_common.net.tls import system_client_context
+
+log = logging.getLogger("jiq.health")
+
+_INTERVAL_WHILE_DOWN = 0.25
+_INTERVAL_WHILE_STARTING = 0.05
+_LONGEST_WAIT = 300.0  # then a waiting check is begun anew, in case its connection is lost
+_MAX_ANSWER = 64 * 1024
+_FINAL_STATUS = re.compile(rb"(?:HTTP/1\.\d 1\d\d.*?\r\n\r\n)*HTTP/1\.\d ([2-9]\d\d)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class HealthSettings:
+    """Each field is the option of the same name."""
+
+    health_path: str | None = None  # None: a server that accepts connections is healthy
+    health_interval: float = 1.0
+    health_timeout: float = 2.0
+    health_failures: int = 2
+
+
+def parse_health_path(text: str) -> str:
+    if not re.fullmatch(r"/[!-~]{0,2000}", str(text)):
+        raise UsageError(f"{str(text)[:80]!r} is not a path; write it like /health")
+    return text
+
+
+class HealthCheck:
+    """Calls `on_change` when the verdict changes. One good check makes a server healthy.
+
+    `busy` says whether the server has a request of ours. If it is `shared` with senders whose
+    requests we cannot see, a slow answer is never a failure.
+    """
+
+    def __init__(
+        self,
+        origin: Origin,
+        settings: HealthSettings,
+        on_change: Callable[[bool], object],
+        *,
+        busy: Callable[[], bool] = lambda: False,
+        shared: bool = False,
+        tls: ssl.SSLContext | None = None,
+        healthy: bool = True,
+    ) -> None:
+        self.origin = origin
+        self.settings = settings
+        self.healthy = healthy
+        self.fault = ""  # why the last check failed
+        self._on_change = on_change
+        self._busy = busy
+        self._shared = shared
+        self._tls = tls
+        self._task: asyncio.Task[None] | None = None
+
+    def start(self) -> None:
+        self.close()
+        self._task = asyncio.create_task(self._watch())
+
+    def close(self) -> None:
+        if self._task is not None:
+            self._task.cancel()
+            self._task = None
+
+    async def until_healthy(self) -> None:
+        """Check often until a check passes, without calling `on_change`."""
+        while not await self.check():
+            await asyncio.sleep(_INTERVAL_WHILE_STARTING)
+        self.healthy = True
+
+    async def check(self) -> bool:
+        """Check once."""
+        try:
+            self.fault = await self._probe()
+        except TimeoutError:
+            self.fault = f"no answer in {self.settings.health_timeout:g} s"
+        except ssl.SSLError as error:
+            self.fault = f"TLS failed: {getattr(error, 'verify_message', None) or error.reason}"
+        except OSError as error:
+            known = error.errno is not None and error.errno > 0
+            self.fault = (os.strerror(error.errno or 0) if known else str(error)).lower()
+            self.fault = self.fault or "it closed the connection"
+        return not self.fault
+
+    async def _watch(self) -> None:
+        failures = 0
+        while True:
+            # Bare connections would only fill the backlog of a server that is busy.
+            if self.settings.health_path or not (self.healthy and self._busy()):
+                failures = 0 if await self.check() else failures + 1
+                if not failures or failures >= self.settings.health_failures:
+                    self._judge(not failures)
+            interval = self.settings.health_interval
+            await asyncio.sleep(interval if self.healthy else min(interval, _INTERVAL_WHILE_DOWN))
+
+    def _judge(self, healthy: bool) -> None:
+        if healthy == self.healthy:
+            return
+        self.healthy = healthy
+        if healthy:
+            log.info("%s is healthy", self.origin)
+        else:
+            log.warning("%s is unhealthy: %s", self.origin, self.fault)
+        self._on_change(healthy)
+
+    async def _probe(self) -> str:
+        while True:
+            with suppress(_Stalled):
+                return await self._probe_on_one_connection()
+
+    async def _probe_on_one_connection(self) -> str:
+        address, path = self.origin.address, self.settings.health_path
+        async with asyncio.timeout(self.settings.health_timeout):
+            reader, writer = await (
+                asyncio.open_unix_connection(address.path)
+                if address.path
+                else asyncio.open_connection(address.host, address.port)
+            )
+        try:
+            if path is None:
+                return ""
+            return await self._wait_while_busy(asyncio.create_task(self._ask(reader, writer, path)))
+        finally:
+            writer.transport.abort()
+
+    async def _wait_while_busy(self, asking: "asyncio.Task[str]") -> str:
+        waited = 0.0
+        try:
+            while waited < _LONGEST_WAIT:
+                was_busy, timeout = self._busy(), self.settings.health_timeout
+                await asyncio.wait([asking], timeout=timeout)
+                if asking.done():
+                    return asking.result()
+                if not (self._shared or was_busy or self._busy()):
+                    raise TimeoutError
+                waited += timeout
+            raise _Stalled
+        finally:
+            asking.cancel()
+
+    async def _ask(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, path: str
+    ) -> str:
+        address = self.origin.address
+        if self.origin.tls:
+            await writer.start_tls(
+                self._tls or system_client_context(),
+                server_hostname=address.host,
+                ssl_handshake_timeout=2 * _LONGEST_WAIT,
+            )
+        host = "localhost" if address.path else address
+        fields = f"Host: {host}\r\nUser-Agent: jiq-health\r\nConnection: close\r\n"
+        writer.write(f"GET {path} HTTP/1.1\r\n{fields}\r\n".encode())
+        answer = b""
+        while not (status := _FINAL_STATUS.match(answer)):
+            data = await reader.read(_MAX_ANSWER)
+            if not data or len(answer) > _MAX_ANSWER:
+                return f"no HTTP answer to GET {path}"
+            answer += data
+        # Let it finish writing, or it would log a broken pipe at every check.
+        with suppress(OSError, EOFError):
+            async with asyncio.timeout(self.settings.health_timeout / 4):
+                await reader.readexactly(_MAX_ANSWER)
+        return "" if int(status[1]) < 400 else f"GET {path} answered {int(status[1])}"
+
+
+class _Stalled(Exception):
+    pass
