@@ -214,3 +214,15 @@ guard = _Shared(
     is_flag=True,
     help="Under srpt and spt, double the estimate of a request that outruns it.",
 )
+queue_limit = _Shared(
+    "--queue-limit",
+    type=types.whole_number(0),
+    default=1024,
+    help="Requests that may wait for a slot at each dispatcher.",
+)
+queue_timeout = _Shared(
+    "--queue-timeout",
+    type=types.DURATION,
+    default="60s",
+    help="The longest that a request may wait for a slot.",
+)

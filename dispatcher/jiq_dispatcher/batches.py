@@ -1,0 +1,178 @@
+"""The batch endpoint: one request's tasks, run on the workers and answered together."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from jiq_common.errors import UsageError
+from jiq_common.net.http import fields
+from jiq_common.net.http.exchange import Exchange
+from jiq_common.net.http.subrequest import Result, subrequest
+from jiq_dispatcher.batch_format import (
+    TooManyTasks,
+    encode_error,
+    encode_result,
+    header_key,
+    parse_tasks,
+)
+
+if TYPE_CHECKING:
+    from jiq_dispatcher.driver import Driver
+
+# All batches together hold at most this many times --max-batch-size.
+MEMORY_FACTOR = 16
+
+_JSON = b"application/json"
+_JSON_LINES = b"application/x-ndjson"
+# These describe the batch's own body and answer, so its tasks do not inherit them.
+_OWN_FIELDS = (b"content-", b"if-", b"trailer", b"digest", b"range", b"x-request-id")
+_OWN_NAMES = (b"accept", b"accept-encoding", b"idempotency-key")
+_NO_ROOM = Result(502, [], b"the batch's results exceed the dispatcher's limit\n")
+
+
+class Batches:
+    def __init__(self, driver: Driver) -> None:
+        self.driver = driver
+        self._held = 0
+
+    def start(self, exchange: Exchange) -> None:
+        limit = self.driver.settings.max_batch_size
+        media_type = (exchange.header(b"content-type") or b"").partition(b";")[0].strip().lower()
+        if exchange.method != b"POST":
+            exchange.respond(405, encode_error("POST a JSON list"), b"Allow: POST\r\n", _JSON)
+        elif media_type != _JSON:
+            # A page from another origin cannot send this type without asking first.
+            _refuse(exchange, 415, "a batch needs Content-Type: application/json")
+        elif exchange.length > limit:
+            _refuse(exchange, 413, f"a batch takes at most {limit} bytes; split it")
+        else:
+            Batch(self, exchange, limit).read()
+
+    def reserve(self, size: int) -> bool:
+        if self._held + size > MEMORY_FACTOR * self.driver.settings.max_batch_size:
+            return False
+        self._held += size
+        return True
+
+    def release(self, size: int) -> None:
+        self._held -= size
+
+
+class Batch:
+    """It is its exchange's `context` until it has answered."""
+
+    def __init__(self, batches: Batches, exchange: Exchange, limit: int) -> None:
+        self._batches = batches
+        self._driver = batches.driver
+        self._exchange = exchange
+        self._limit = self._room = limit
+        self._held = 0
+        self._streams = _JSON_LINES in (exchange.header(b"accept") or b"").lower()
+        self._running: dict[int, Exchange] = {}
+        self._results: list[bytes] = []
+
+    def read(self) -> None:
+        exchange = self._exchange
+        if exchange.length < 0:
+            return _refuse(exchange, 411, "a batch needs a Content-Length")
+        if not self._hold(exchange.length):
+            return self._driver.shed(exchange)
+        exchange.context = self
+        exchange.read_body(self._limit, self._run)
+
+    def cancel(self) -> None:
+        """End the tasks, and give no answer."""
+        self._end()
+        running, self._running = self._running, {}
+        # Those that still wait go first, lest they be given the slots that the others free.
+        for task in sorted(running.values(), key=lambda task: task.backend is not None):
+            task.abort()
+
+    def _run(self, body: bytes) -> None:
+        try:
+            started = self._start_tasks(body)
+        except UsageError as error:
+            self.cancel()
+            return _refuse(self._exchange, 413 if type(error) is TooManyTasks else 400, str(error))
+        if not started:
+            self.cancel()
+            return self._driver.shed(self._exchange)
+        self._driver.tally.batches += 1
+        self._results = [b""] * len(self._running)
+        if self._streams:
+            self._exchange.start_response(200, b"Cache-Control: no-store\r\n", _JSON_LINES)
+        if self._running:
+            self._driver.submit_tasks(list(self._running.values()))
+        else:
+            self._answer()
+
+    def _start_tasks(self, body: bytes) -> bool:
+        """False if the dispatcher has no room for them."""
+        parent, settings = self._exchange, self._driver.settings
+        inherited = [
+            (name, value)
+            for name, value in fields.pairs(parent.section)
+            if not name.lower().startswith(_OWN_FIELDS) and name.lower() not in _OWN_NAMES
+        ]
+        shared = b"".join(b"%b: %b\r\n" % pair for pair in inherited)
+        most = min(settings.max_batch_tasks, settings.max_requests)
+        tasks = parse_tasks(body, most, {header_key(name) for name, _ in inherited})
+        if len(body) + len(shared) * len(tasks) > self._limit:
+            raise TooManyTasks(f"with their headers the tasks exceed {self._limit} bytes")
+        if not self._driver.has_room_for(len(tasks)) or not self._hold(len(shared) * len(tasks)):
+            return False
+        for index, task in enumerate(tasks):
+            if task.target.partition(b"?")[0] == parent.path:
+                raise UsageError(f"task {index}: a task cannot be a batch")
+            try:
+                self._running[index] = subrequest(
+                    parent,
+                    self._driver,
+                    task.method,
+                    task.target,
+                    shared + task.fields,
+                    task.body,
+                    partial(self._on_result, index),
+                    self._limit,
+                )
+            except ValueError as error:
+                raise UsageError(f"task {index}: {error}") from None
+        return True
+
+    def _on_result(self, index: int, result: Result) -> None:
+        if self._running.pop(index, None) is None:
+            return
+        line = encode_result(index, result)
+        if len(result.body) <= self._room and self._hold(len(line)):
+            self._room -= len(result.body)
+        else:
+            line = encode_result(index, _NO_ROOM)
+        if self._streams:
+            self._exchange.write(line + b"\n")
+        else:
+            self._results[index] = line
+        if not self._running:
+            self._answer()
+
+    def _answer(self) -> None:
+        self._end()
+        if self._streams:
+            self._exchange.end()
+        else:
+            self._exchange.respond(200, b"[%b]\n" % b",\n".join(self._results), b"", _JSON)
+
+    def _hold(self, size: int) -> bool:
+        if not self._batches.reserve(size):
+            return False
+        self._held += size
+        return True
+
+    def _end(self) -> None:
+        self._exchange.context = None
+        self._batches.release(self._held)
+        self._held = 0
+
+
+def _refuse(exchange: Exchange, status: int, message: str) -> None:
+    exchange.respond(status, encode_error(message), b"", _JSON)

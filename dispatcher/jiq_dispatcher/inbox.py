@@ -1,0 +1,42 @@
+"""What the control links bring, counted on its way to the core."""
+
+import logging
+from collections.abc import Callable
+
+from jiq_common.core.dispatcher import DispatcherCore
+from jiq_common.core.messages import Hello, Message, Status
+from jiq_dispatcher.tally import Tally
+
+log = logging.getLogger(__name__)
+
+
+class Inbox:
+    def __init__(self, core: DispatcherCore, tally: Tally, on_join: Callable[[], object]) -> None:
+        self.worker_lost = core.worker_lost
+        self.peer_joined = core.peer_joined
+        self.peer_lost = core.peer_lost
+        self._core = core
+        self._tally = tally
+        self._received = tally.received
+        self._on_join = on_join
+        self._warned_of_strict = False
+
+    def worker_joined(self, now: float, hello: Hello) -> None:
+        self._received[Hello] += 1
+        self._core.worker_joined(now, hello)
+        self._on_join()
+        if hello.strict and not self._core.policy.waits and not self._warned_of_strict:
+            self._warned_of_strict = True
+            log.warning(
+                "worker %s is strict, but requests do not wait for a slot under %s and will get "
+                "503 instead; use jiq-borrow",
+                hello.name,
+                self._core.policy.name,
+            )
+
+    def receive(self, now: float, link: str, message: Message) -> None:
+        kind = type(message)
+        self._received[kind] += 1
+        if kind is Status and self._core.policy.rule.report_load:
+            self._tally.load_reports += 1
+        self._core.receive(now, link, message)

@@ -1,0 +1,188 @@
+"""Prometheus metrics, built at scrape time from the plain counts of the core and the driver."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from jiq_common.core.power import STATE_NAMES
+from jiq_dispatcher.driver import REJECTIONS
+from jiq_dispatcher.tally import BOUNDS
+
+if TYPE_CHECKING:
+    from jiq_dispatcher.server import Dispatcher
+
+# A series that first appears with its first event would hide that event from rate().
+_HEALTH = ("ok", "warming", "ejected", "unreachable", "unavailable", "unlinked", "borrowed")
+_FAILURES = ("status_5xx", "timed_out", "unreachable", "refused", "dropped", "broken")
+_REJECTIONS = (*REJECTIONS, "ambiguous_path")
+_REFUSALS = ("malformed", "header_size", "header_timeout", "too_many_connections")
+_EDGES = [*(f"{bound:g}" for bound in BOUNDS), "+Inf"]
+
+Series = float | Mapping[Any, float]
+
+
+def registry_for(dispatcher: Dispatcher) -> CollectorRegistry:
+    registry = CollectorRegistry()
+    registry.register(_Metrics(dispatcher))
+    ProcessCollector(registry=registry)
+    return registry
+
+
+class _Metrics(Collector):
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self._dispatcher = dispatcher
+        self._core = dispatcher.core
+        self._tally = dispatcher.driver.tally
+        self._energy = 0.0
+        self._last_energy: dict[tuple[str, int], float] = {}
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._requests()
+        yield from self._balancing()
+        yield from self._faults()
+        yield from self._workers()
+        yield from self._process()
+
+    def _requests(self) -> Iterator[Metric]:
+        policies = self._tally.policies
+        yield _counter(
+            "requests",
+            "Requests and batch tasks that have ended. 499: the client left first.",
+            {(p, s): n for p, each in policies.items() for s, n in each.statuses.items()},
+            "policy",
+            "code",
+        )
+        duration = _histogram("request_duration", "From arrival to the end of a good response.")
+        wait = _histogram("request_wait", "The part of the duration before a worker was chosen.")
+        for policy, each in policies.items():
+            total = sum(each.latency.counts)
+            duration.add_metric([policy], _buckets(each.latency.counts, total), each.latency.sum)
+            wait.add_metric([policy], _buckets(each.wait.counts, total), each.wait.sum)
+        yield duration
+        yield wait
+        desk = self._core.desk
+        yield _gauge("requests_in_flight", "Requests that hold a worker's slot.", desk.in_flight)
+        yield _gauge("requests_waiting", "Requests that wait for a token.", desk.waiting.size)
+        yield _counter("batches", "Batches accepted at the batch path.", self._tally.batches)
+
+    def _balancing(self) -> Iterator[Metric]:
+        core, desk, tally = self._core, self._core.desk, self._tally
+        yield _gauge("policy_info", "The policy in force.", {core.policy.name: 1}, "policy")
+        yield _counter("decisions", "Choices of a worker.", core.decisions(), "policy", "reason")
+        yield _gauge("idle_queue_length", "Tokens on offer here.", desk.iqueue.size)
+        yield _counter("idle_queue_misses", "Requests that found no token.", desk.empty_queue)
+        yield _counter("stale_tokens", "Tokens that their worker refused.", tally.stale_tokens)
+        yield _counter("probe_timeouts", "Rounds of probes cut short.", desk.probe_timeouts)
+        messages = {
+            (direction, re.sub(r"\B([A-Z])", r"_\1", kind.__name__).lower()): count
+            for direction, counts in [("sent", tally.sent), ("received", tally.received)]
+            for kind, count in counts.items()
+        }
+        yield _counter("control_messages", "Control messages.", messages, "direction", "type")
+        yield _gauge("peers", "Dispatchers linked to this one.", len(desk.peers))
+
+    def _faults(self) -> Iterator[Metric]:
+        core, tally, links = self._core, self._tally, self._dispatcher.links
+        yield _counter(
+            "rejected_requests",
+            "Requests that the dispatcher answered itself, with no worker.",
+            _with_zeros(_REJECTIONS, {**core.desk.rejections, **tally.rejections}),
+            "reason",
+        )
+        refused = self._dispatcher.relay.rejected
+        yield _counter(
+            "refused_requests",
+            "Requests and connections refused for their form, size or pace.",
+            _with_zeros(_REFUSALS, {kind.replace("-", "_"): n for kind, n in refused.items()}),
+            "reason",
+        )
+        yield _counter(
+            "failed_attempts",
+            "Attempts on a worker that failed, whether or not a retry followed.",
+            _with_zeros(_FAILURES, tally.failures),
+            "reason",
+        )
+        retries = {"never_sent": core.retries, "maybe_sent": core.repeats}
+        yield _counter("retries", "Requests tried again.", retries, "kind")
+        yield _counter("retries_denied", "Retries that the budget denied.", core.repeats_denied)
+        yield _counter("ejections", "Workers ejected for failing.", core.desk.health.ejections)
+        yield _counter(
+            "control_link_errors",
+            "Control links closed for a failed handshake or a bad frame.",
+            {
+                "refused": links.traffic.refused if links else 0,
+                "malformed": links.traffic.malformed if links else 0,
+            },
+            "reason",
+        )
+
+    def _workers(self) -> Iterator[Metric]:
+        known = self._core.workers.values()
+        live = [worker for worker in known if worker.linked or worker.static]
+        linked = [worker for worker in live if worker.linked]
+        health = _with_zeros(_HEALTH, Counter(worker.health for worker in known))
+        power = _with_zeros(STATE_NAMES, Counter(worker.state for worker in linked))
+        # Summing the workers' own totals would make the counter fall when one of them leaves.
+        energy = {(w.name, w.hello.incarnation): w.energy for w in known if w.energy}
+        self._energy += sum(max(j - self._last_energy.get(w, j), 0) for w, j in energy.items())
+        self._last_energy = energy
+        yield _gauge("workers", "Workers and backends known here.", health, "health")
+        yield _gauge("worker_slots", "Slots of the linked workers.", sum(w.slots for w in linked))
+        yield _gauge(
+            "worker_jobs",
+            "Jobs in service on the workers, as last reported.",
+            sum(worker.in_flight if worker.static else worker.jobs for worker in live),
+        )
+        yield _gauge("worker_power_states", "Linked workers by power state.", power, "state")
+        yield _gauge("worker_power_watts", "Their power.", sum(w.watts for w in linked))
+        yield _counter("worker_energy_joules", "Their energy since the first scrape.", self._energy)
+
+    def _process(self) -> Iterator[Metric]:
+        relay = self._dispatcher.relay
+        yield _gauge("connections", "Open connections from clients.", relay.connection_count)
+        yield _gauge("ready", "1 if /readyz answers 200.", not self._dispatcher.why_not_ready())
+        reloads = _with_zeros(("ok", "failed"), self._tally.reloads)
+        yield _counter("reloads", "Reloads of the configuration.", reloads, "result")
+        dropped = relay.access_log.dropped if relay.access_log else 0
+        yield _counter("access_log_dropped_lines", "Lines that could not be written.", dropped)
+
+
+def _counter(name: str, text: str, series: Series, *labels: str) -> Metric:
+    return _filled(CounterMetricFamily(f"jiq_{name}", text, labels=labels), series)
+
+
+def _gauge(name: str, text: str, series: Series, *labels: str) -> Metric:
+    return _filled(GaugeMetricFamily(f"jiq_{name}", text, labels=labels), series)
+
+
+def _filled(family: CounterMetricFamily | GaugeMetricFamily, series: Series) -> Metric:
+    for key, value in (series if isinstance(series, Mapping) else {(): series}).items():
+        family.add_metric([str(part) for part in (key if type(key) is tuple else [key])], value)
+    return family
+
+
+def _histogram(name: str, text: str) -> HistogramMetricFamily:
+    return HistogramMetricFamily(f"jiq_{name}_seconds", text, labels=["policy"])
+
+
+def _buckets(counts: list[int], total: int) -> list[tuple[str, float]]:
+    """What `counts` leaves out of `total` took no time."""
+    zeros = total - sum(counts)
+    return [(edge, zeros + below) for edge, below in zip(_EDGES, accumulate(counts), strict=True)]
+
+
+def _with_zeros(keys: Iterable[str], counts: Mapping[str, int]) -> dict[str, int]:
+    return {**dict.fromkeys(keys, 0), **counts}

@@ -1,0 +1,192 @@
+"""Routes: which workers may serve a request, and whether it takes a slot."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from urllib.parse import unquote_to_bytes
+
+from jiq_common.errors import UsageError, unknown_name
+from jiq_common.net.http.exchange import Exchange
+from jiq_common.net.http.fields import TOKEN
+from jiq_dispatcher import paths
+
+MAX_DEGREE = 1024
+MAX_KEY = 1024  # bytes of a key that are hashed
+
+_KEYS = ("host", "path", "method", "header", "pool", "hash", "degree", "slot-free")
+_NAMED_SOURCES = ("header", "query", "cookie")
+_BARE_SOURCES = ("path", "host", "client")
+_is_token = re.compile(TOKEN).fullmatch
+_is_host = re.compile(rb"(\*\.)?[-\w.]+|\[[0-9a-f:.]+\]").fullmatch
+_PORT = re.compile(rb"\.?(:\d*)?\Z")
+
+
+class AmbiguousPath(Exception):
+    """Servers could read the path in ways that belong to different pools."""
+
+
+@dataclass(frozen=True)
+class Route:
+    """A request must meet every condition that is not empty."""
+
+    host: bytes = b""
+    path: bytes = b""  # decoded, with no slash at its end
+    method: bytes = b""
+    header: bytes = b""
+    header_value: bytes | None = None
+
+    pool: str = ""
+    hash_source: str = ""
+    hash_name: bytes = b""
+    degree: int = 2
+    slot_free: bool = False
+
+    def matches(self, exchange: Exchange, path: bytes) -> bool:
+        prefix = self.path
+        if prefix and not (path.startswith(prefix) and path[len(prefix) :][:1] in b"/"):
+            return False
+        if self.method and self.method != exchange.method:
+            return False
+        if self.host:
+            host = _bare_host(exchange)
+            if host != self.host and not (self.host[0] == 42 and host.endswith(self.host[1:])):
+                return False
+        if self.header:
+            value = exchange.header(self.header)
+            return value is not None and self.header_value in (None, value)
+        return True
+
+    def key(self, exchange: Exchange) -> str | None:
+        """What to hash, or None if the request has no such thing."""
+        source = self.hash_source
+        if source == "client":
+            return exchange.client_host
+        if source == "header":
+            found = exchange.header(self.hash_name)
+        elif source == "query":
+            found = _value_in(exchange.target.partition(b"?")[2].split(b"&"), self.hash_name)
+        elif source == "cookie":
+            found = _value_in((exchange.header(b"cookie") or b"").split(b";"), self.hash_name)
+        else:
+            found = exchange.path if source == "path" else _bare_host(exchange)
+        return found[:MAX_KEY].decode("latin-1") if found else None
+
+
+def find_route(routes: Sequence[Route], exchange: Exchange) -> Route | None:
+    """The first route that matches. Where readings of the path differ, the stricter one."""
+    path = exchange.path
+    if not paths.is_unusual(path):
+        return _first_match(routes, exchange, path)
+    readings = paths.readings(path)
+    found = {_first_match(routes, exchange, reading) for reading in readings}
+    if len({route.pool for route in found if route and route.pool}) > 1:
+        raise AmbiguousPath
+    candidates = [route for route in routes if route in found]
+    if not candidates:
+        return None
+    route = next((route for route in candidates if route.pool), candidates[0])
+    if route.slot_free and (len(found) > 1 or any(map(paths.climbs, readings))):
+        return Route(**vars(route) | {"slot_free": False})
+    return route
+
+
+def _first_match(routes: Sequence[Route], exchange: Exchange, path: bytes) -> Route | None:
+    for route in routes:
+        if route.matches(exchange, path):
+            return route
+    return None
+
+
+def _bare_host(exchange: Exchange) -> bytes:
+    return _PORT.sub(b"", exchange.host.lower(), 1)
+
+
+def _value_in(pairs: list[bytes], wanted: bytes) -> bytes | None:
+    for pair in pairs:
+        name, _, value = pair.strip().partition(b"=")
+        if name == wanted:
+            return unquote_to_bytes(value)
+    return None
+
+
+def parse_route(table: Mapping[str, object]) -> Route:
+    """Read one `[[routes]]` table, or one `--route`."""
+    if not isinstance(table, Mapping):
+        raise UsageError("a route is a table; write it like path=/health,slot-free")
+    given = {key.replace("_", "-"): value for key, value in table.items()}
+    for key in given:
+        if key not in _KEYS:
+            raise unknown_name("route key", key, _KEYS)
+    slot_free = given.pop("slot-free", False)
+    if not isinstance(slot_free, bool):
+        raise UsageError("a route's slot-free is true or false")
+    degree = _degree(given.pop("degree"), "hash" in given) if "degree" in given else 2
+    text = {key: _text(key, value) for key, value in given.items()}
+    if not text and not slot_free:
+        raise UsageError("a route is empty; write it like path=/render,pool=gpu")
+    if slot_free and "path" not in text:
+        raise UsageError("a slot-free route needs a path, since any client can set a header")
+    header, colon, value = text.get("header", "").partition(":")
+    source, name = _hash(text["hash"]) if "hash" in text else ("", b"")
+    return Route(
+        host=_host(text["host"]) if "host" in text else b"",
+        path=_path(text["path"]) if "path" in text else b"",
+        method=_token("method", text["method"]).upper() if "method" in text else b"",
+        header=_token("header", header).lower() if "header" in text else b"",
+        header_value=value.strip().encode() if colon else None,
+        pool=text.get("pool", ""),
+        hash_source=source,
+        hash_name=name,
+        degree=degree,
+        slot_free=slot_free,
+    )
+
+
+def _text(key: str, value: object) -> str:
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        raise UsageError(f"a route's {key} takes one line of text, as in {key}=VALUE")
+    return value.strip()
+
+
+def _degree(value: object, hashed: bool) -> int:
+    if not hashed:
+        raise UsageError("a route's degree counts workers after a key; add hash, or leave it out")
+    text = str(value)
+    if not (text.isascii() and text.isdigit() and len(text) < 9 and 0 < int(text) <= MAX_DEGREE):
+        raise UsageError(f"a route's degree is a whole number from 1 to {MAX_DEGREE}")
+    return int(text)
+
+
+def _host(text: str) -> bytes:
+    host = text.lower().removesuffix(".").encode()
+    if not _is_host(host):
+        raise UsageError(
+            f"a route's host {text[:80]!r} is no host; write it like api.example.com or "
+            "*.example.com, with no port"
+        )
+    return host
+
+
+def _path(text: str) -> bytes:
+    path = unquote_to_bytes(text)
+    if not text.startswith("/") or re.search(rb"[*?#;\\]|//|/\.\.?(/|$)", path):
+        raise UsageError(
+            f"a route's path {text[:80]!r} is no plain prefix; write it like /v1/models, "
+            "which also matches all below it"
+        )
+    return path.removesuffix(b"/")
+
+
+def _token(what: str, text: str) -> bytes:
+    if not _is_token(name := text.strip().encode()):
+        raise UsageError(f"{text[:80]!r} is no {what} name; use letters, digits and hyphens")
+    return name
+
+
+def _hash(text: str) -> tuple[str, bytes]:
+    source, colon, name = text.partition(":")
+    if source in _BARE_SOURCES and not colon:
+        return source, b""
+    if source in _NAMED_SOURCES and name:
+        return source, _token(source, name.lower() if source == "header" else name)
+    raise unknown_name("hash", text, [*(f"{s}:NAME" for s in _NAMED_SOURCES), *_BARE_SOURCES])

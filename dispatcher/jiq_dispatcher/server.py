@@ -1,0 +1,255 @@
+"""A dispatcher's life: starting, reloading and draining."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import os
+import socket
+import ssl
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from random import Random
+from time import monotonic
+
+from jiq_common.core.dispatcher import DispatcherCore
+from jiq_common.core.policies.spec import Options, with_score
+from jiq_common.core.request import Request
+from jiq_common.errors import UsageError
+from jiq_common.net.addresses import LOOPBACK, Address
+from jiq_common.net.control.dispatcher_end import DispatcherLinks
+from jiq_common.net.control.secret import read_secret
+from jiq_common.net.control.security import load_security
+from jiq_common.net.http.access_log import AccessLog
+from jiq_common.net.http.server import Relay
+from jiq_common.net.listen import bind, bound_address
+from jiq_common.net.loop import Signals
+from jiq_common.net.tls import ServerTls, client_context
+from jiq_dispatcher.backends import Backends
+from jiq_dispatcher.driver import Driver
+from jiq_dispatcher.inbox import Inbox
+from jiq_dispatcher.settings import DEFAULT_CONTROL, Settings
+
+log = logging.getLogger(__name__)
+
+# Workers redial within half a second. Until they have, a connection is better left in the backlog.
+WAIT_FOR_WORKERS = 2.0
+
+_NEED_RESTART = {
+    "listen": "--listen",
+    "control": "--control",
+    "admin": "--admin",
+    "name": "--name",
+    "peers": "--peer",
+    "secret_file": "--secret-file",
+    "cluster_cert": "--cluster-cert",
+    "cluster_key": "--cluster-key",
+    "cluster_ca": "--cluster-ca",
+}
+
+
+async def serve(settings: Settings, reread: Callable[[], Settings]) -> None:
+    """Run a dispatcher until SIGTERM or SIGINT. SIGHUP takes its settings from `reread`."""
+    dispatcher = Dispatcher(settings)
+    signals = Signals(lambda: dispatcher.reload(reread))
+    async with dispatcher:
+        gc.freeze()  # what was imported lives for good, so collections need not walk it
+        await signals.stop.wait()
+        await signals.unless_hurried(dispatcher.drain())
+
+
+class Dispatcher:
+    """Make it inside the event loop. It serves inside `async with`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.started = time.time()
+        self.choice = _split_score(settings.policy)  # the policy in force, and its --score
+        self.admin_token: bytes | None = None
+        self.admin_address: Address | None = None
+        self.control_address: Address | None = None
+        self.links: DispatcherLinks | None = None
+        self._security = load_security(
+            settings.secret_file, settings.cluster_cert, settings.cluster_key, settings.cluster_ca
+        )
+        self._listener = bind(settings.listen)
+        self.address = bound_address(self._listener)
+        name = settings.name or _default_name(self.address)
+        self.core = DispatcherCore(name, settings.policy, settings.core, Random())
+        self.driver = Driver(self.core, settings, self._security)
+        self.relay = Relay(self.driver, settings.relay)
+        self._backends = Backends(self.driver)
+        self._backend_tls: ssl.SSLContext | None = None
+        self._accepting = False
+        self._exits = contextlib.AsyncExitStack()
+
+    async def __aenter__(self) -> "Dispatcher":
+        async with contextlib.AsyncExitStack() as exits:
+            exits.push_async_callback(self._close)
+            self._apply(self.settings)
+            if self.settings.admin:
+                from jiq_dispatcher.admin import serve_admin  # aiohttp is slow to import
+
+                listener = exits.enter_context(bind(self.settings.admin, "--admin"))
+                self.admin_address = bound_address(listener)
+                await exits.enter_async_context(serve_admin(self, listener))
+            if self.settings.backends:
+                self._accept()
+            else:
+                await self._open_links()
+                exits.callback(
+                    asyncio.get_running_loop().call_later(WAIT_FOR_WORKERS, self._accept).cancel
+                )
+            self._exits = exits.pop_all()
+        log.info("dispatcher %s: %s", self.core.desk.name, self._describe())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._exits.aclose()
+
+    async def drain(self) -> None:
+        """Finish the requests at hand. The links stay up, since those that wait need tokens."""
+        self._accept()
+        if self.driver.open_requests:
+            log.info("draining %d requests", self.driver.open_requests)
+        await self.relay.drain(self.settings.drain_timeout)
+
+    def why_not_ready(self) -> str | None:
+        if self.relay.draining:
+            return "draining"
+        if not self._has_workers(""):
+            return "no worker"
+        return None if self._accepting else "starting"
+
+    def switch_policy(self, policy: str, score: str | None) -> None:
+        """Raises UsageError. The switch outlasts reloads that leave --policy as it was."""
+        spec = with_score(policy, score)
+        self.settings.check_policy(spec)
+        if spec != self.core.policy.spec:
+            self.core.set_policy(monotonic(), spec)
+            log.info("the policy is now %r", spec)
+        self.choice = _split_score(spec)
+        self.driver.configure(self.settings)
+        self.driver.settle()
+
+    def drain_worker(self, name: str, drained: bool) -> bool:
+        found = self.core.drain(monotonic(), name, drained)
+        if found:
+            log.info("%s worker %s", "draining" if drained else "restoring", name)
+            self.driver.settle()
+        return found
+
+    def reload(self, reread: Callable[[], Settings]) -> None:
+        """Take new settings, or keep all of the old ones."""
+        try:
+            self._apply(self._reloadable_part(reread()))
+        except UsageError as error:
+            self.driver.tally.reloads["failed"] += 1
+            log.error("keeping the old configuration: %s", error)
+            if self.relay.access_log:
+                self.relay.access_log.reopen()  # a log rotation must not depend on the file
+        else:
+            self.driver.tally.reloads["ok"] += 1
+            log.info("reloaded the configuration")
+
+    def _reloadable_part(self, new: Settings) -> Settings:
+        old = self.settings
+        if bool(new.backends) != bool(old.backends):
+            raise UsageError("a change between --backend and workers needs a restart")
+        for field, option in _NEED_RESTART.items():
+            if getattr(new, field) != getattr(old, field):
+                log.warning("%s has changed, which takes effect at the next restart", option)
+        return replace(new, **{field: getattr(old, field) for field in _NEED_RESTART})
+
+    def _apply(self, new: Settings) -> None:
+        """All that can fail comes first."""
+        old, relay = self.settings, self.relay
+        policy = self.core.policy.spec if new.policy == old.policy else new.policy
+        new.check_policy(policy)
+        token = read_secret(new.admin_token_file) if new.admin_token_file else None
+        tls = ServerTls(new.tls_cert, new.tls_key) if new.tls_cert else None
+        backend_tls = self._backend_tls
+        if backend_tls is None or new.backend_ca != old.backend_ca:
+            backend_tls = client_context(new.backend_ca) if new.backend_ca else None
+        access_log = relay.access_log
+        if (new.access_log, new.access_log_format) != (old.access_log, old.access_log_format):
+            access_log = None
+        if access_log is not None:
+            access_log.reopen()
+        elif new.access_log:
+            access_log = AccessLog(new.access_log, new.access_log_format)
+
+        if relay.access_log is not None and relay.access_log is not access_log:
+            asyncio.get_running_loop().run_in_executor(None, relay.access_log.close)
+        relay.settings, relay.tls, relay.access_log = new.relay, tls, access_log
+        self.settings, self.admin_token, self._backend_tls = new, token, backend_tls
+        self.choice = _split_score(policy)
+        self.core.configure(monotonic(), policy, new.core)
+        self.driver.configure(new)
+        self._backends.configure(new.backends, new.health, backend_tls)
+        self.driver.settle()
+
+    async def _open_links(self) -> None:
+        links = DispatcherLinks(
+            self.core.desk.name,
+            Inbox(self.core, self.driver.tally, self._on_worker_joined),
+            self.driver.settle,
+            security=self._security,
+            peers=self.settings.peers,
+        )
+        self.driver.send_all = links.send_all
+        self.control_address = await links.start(self.settings.control or DEFAULT_CONTROL)
+        self.links = links
+
+    def _on_worker_joined(self) -> None:
+        pools = ["", *(route.pool for route in self.settings.routes)]
+        if not self._accepting and all(map(self._has_workers, pools)):
+            self._accept()
+
+    def _has_workers(self, label: str) -> bool:
+        request = Request()
+        request.pool = label
+        return bool(self.core.desk.roster.pool_for(request).workers)
+
+    def _accept(self) -> None:
+        if not self._accepting:
+            self._accepting = True
+            self.relay.start(self._listener)
+
+    def _describe(self) -> str:
+        scheme = "" if self.address.path else "https://" if self.relay.tls else "http://"
+        parts = [f"serving {scheme}{self.address} with {self.core.policy.name}"]
+        if self.control_address:
+            parts.append(f"workers dial {self.control_address}")
+        if self.admin_address:
+            parts.append(f"admin API at http://{self.admin_address}")
+        return ", ".join(parts)
+
+    async def _close(self) -> None:
+        self.relay.close()
+        self._listener.close()
+        self._backends.close()
+        if self.links:
+            await self.links.close()
+        self.driver.close()
+        if self.relay.access_log:
+            self.relay.access_log.close()
+
+
+def _split_score(spec: str) -> tuple[str, str | None]:
+    options = Options(spec)
+    if options.policy != "score" or not options.has("expr"):
+        return spec, None
+    pairs = spec.partition(":")[2].split(",")
+    others = ",".join(pair for pair in pairs if pair.partition("=")[0].strip() != "expr")
+    return f"score:{others}" if others else "score", options.text("expr", "")
+
+
+def _default_name(address: Address) -> str:
+    """Unique in a cluster, and the same after a restart."""
+    machine = socket.gethostname()
+    if address.path:
+        return f"{machine}:{os.path.abspath(address.path)}"[:255]
+    usual = address.is_wildcard or address.host == LOOPBACK
+    return f"{machine}:{address.port if usual else address}"

@@ -1,0 +1,75 @@
+"""A dispatcher's state, as the admin API's /state gives it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+from jiq_common.core.messages import PERIODIC, Grant, Want
+from jiq_common.core.worker_view import EVERYONE, Worker
+from jiq_dispatcher.tally import BOUNDS
+
+if TYPE_CHECKING:
+    from jiq_dispatcher.server import Dispatcher
+
+MAX_LISTED_TOKENS = 10_000
+
+
+def state_of(dispatcher: Dispatcher) -> dict[str, Any]:
+    core, tally = dispatcher.core, dispatcher.driver.tally
+    desk, counts = core.desk, tally.policies.values()
+    tokens = Counter(token.worker for token in desk.iqueue.held())
+    statuses: Counter[int] = sum((Counter(each.statuses) for each in counts), Counter())
+    decisions: Counter[str] = Counter()
+    for (_, reason), count in core.decisions().items():
+        decisions[reason] += count
+    policy, score = dispatcher.choice
+    return {
+        "name": desk.name,
+        "started": dispatcher.started,
+        "ready": dispatcher.why_not_ready() is None,
+        "policy": policy,
+        "score": score,
+        "peers": sorted(desk.peers),
+        "idle_queue": [t.worker.name for t in desk.iqueue.under(EVERYONE)[:MAX_LISTED_TOKENS]],
+        "waiting": desk.waiting.size,
+        "open_requests": dispatcher.driver.open_requests,
+        "connections": dispatcher.relay.connection_count,
+        "workers": [_worker(worker, tokens[worker]) for worker in core.workers.values()],
+        "requests": statuses.total(),
+        "errors": sum(n for status, n in statuses.items() if status >= 500)
+        + tally.failures["broken"],
+        "messages_sent": _without_periodic(tally.sent),
+        "messages_received": _without_periodic(tally.received) + tally.load_reports,
+        "peer_messages_received": tally.received.get(Want, 0) + tally.received.get(Grant, 0),
+        "decisions": decisions,
+        "latency": {
+            "bounds": BOUNDS,
+            "counts": [sum(n) for n in zip(*(c.latency.counts for c in counts), strict=True)],
+            "sum": sum(each.latency.sum for each in counts),
+        },
+    }
+
+
+def _without_periodic(messages: dict[type, int]) -> int:
+    return sum(count for kind, count in messages.items() if kind not in PERIODIC)
+
+
+def _worker(worker: Worker, tokens: int) -> dict[str, Any]:
+    return {
+        "name": worker.name,
+        "url": worker.url,
+        "labels": worker.labels,
+        "slots": worker.slots,
+        "strict": worker.hello.strict,
+        "health": worker.health,
+        "available": worker.available and not worker.drained and (worker.linked or worker.static),
+        "ejected": worker.ejected,
+        "tokens": tokens,
+        "in_flight": worker.in_flight,
+        "load": worker.in_flight if worker.static else worker.jobs,
+        "attempts": worker.served,
+        "power": worker.state,
+        "watts": worker.watts if worker.linked else 0.0,
+        "energy": worker.energy,
+    }
