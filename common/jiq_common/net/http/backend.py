@@ -12,7 +12,7 @@ from jiq_common.net.http import fields
 from jiq_common.net.http.chunked import CHUNKED_FIELD, ChunkedDecoder, frame
 from jiq_common.net.http.fields import Malformed
 from jiq_common.net.http.handler import Ending
-from jiq_common.net.http.response import CHUNKED, UNTIL_CLOSE, Response, repair
+from jiq_common.net.http.response import CHUNKED, UNTIL_CLOSE, Response, may_begin_head, repair
 from jiq_common.net.http.settings import MAX_RESPONSE_HEAD
 from jiq_common.net.http.upload import ENDLESS, Upload
 
@@ -142,7 +142,7 @@ class BackendConnection(asyncio.Protocol):
             while data and self.exchange is exchange:
                 end = data.find(b"\r\n\r\n", 0, MAX_RESPONSE_HEAD) + 4
                 if end < 4:
-                    if len(data) >= MAX_RESPONSE_HEAD or not b"HTTP/1.".startswith(data[:7]):
+                    if len(data) >= MAX_RESPONSE_HEAD or not may_begin_head(data):
                         raise Malformed("the response's head is too large, or is not HTTP")
                     self._partial = data
                     return

@@ -25,7 +25,7 @@ def own_fields(client_host: str, scheme: bytes) -> bytes:
 
 def extended(told: dict[bytes, bytes], client_host: str, scheme: bytes, host: bytes) -> bytes:
     """What a trusted sender `told`, with the sender added and the gaps filled."""
-    merged = {_PROTO: scheme, _HOST: host, **told}
+    merged = {_FOR: b"", _PROTO: scheme, _HOST: host, **told}
     sender = client_host.encode()
     merged[_FOR] = b"%b, %b" % (told[_FOR], sender) if told.get(_FOR) else sender
     return unchanged(merged)

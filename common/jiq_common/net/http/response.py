@@ -72,6 +72,10 @@ class Response:
             self.section = fields.without(self.section, options)
 
 
+def may_begin_head(data: bytes) -> bool:
+    return b"HTTP/1.".startswith(data[:7]) and b"\n\n" not in data
+
+
 def repair(head: bytes) -> bytes:
     """Mend what a proxy is to mend in a response: folded lines, and space before a colon."""
     return _SPACE_BEFORE_COLON.sub(rb"\1:", _FOLD.sub(b" ", head))

@@ -1,0 +1,18 @@
+import asyncio
+
+import pytest
+
+from jiq_common.net.loop import new_loop
+from tests.support.wire import Hop, Rig
+
+
+@pytest.fixture
+def rig():
+    with Rig() as rig:
+        yield rig
+
+
+@pytest.fixture(params=[new_loop, asyncio.new_event_loop], ids=["uvloop", "asyncio"])
+def hop(request):
+    with Rig(request.param) as rig:
+        yield Hop(rig)
