@@ -6,7 +6,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: help install demo test lint bench clean
+.PHONY: help install demo test lint bench docs clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-8s %s\n", $$1, $$2 }' Makefile
@@ -27,6 +27,9 @@ lint: .venv/installed-dev ## Check style, types and the direction of imports
 
 bench: .venv/installed-dev ## Measure every figure of docs/benchmarks.md again
 	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: .venv/installed ## Write docs/options.md from the code
+	$(BIN)/python -m tests.docs.option_reference
 
 clean: ## Remove what the other targets made
 	rm -rf .venv .tools .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

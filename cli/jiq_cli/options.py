@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from jiq_cli import types
+from jiq_cli.output import start_logging
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -37,6 +38,14 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[_Command], _Command
 
 json = _Shared(
     "--json", "as_json", is_flag=True, help="Print one JSON object, with times in seconds."
+)
+log_level = _Shared(
+    "--log-level",
+    type=types.one_of("log level", "debug", "info", "warning", "error"),
+    default="info",
+    expose_value=False,
+    callback=lambda ctx, option, level: start_logging(level),
+    help="The least important events to log on standard error.",
 )
 
 policy = _Shared(

@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
@@ -52,11 +52,23 @@ def print_table(
 
 
 def note(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    """One line in one write, so that threads do not mix theirs. A closed terminal is no error."""
+    with suppress(OSError):
+        sys.stderr.write(f"{message}\n")
+        sys.stderr.flush()
 
 
 def warn(message: str) -> None:
     note(f"warning: {message}")
+
+
+def start_logging(level: str) -> None:
+    """Other libraries keep their default, warnings only."""
+    import logging
+
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    for name in ("jiq", "jiq_common", "jiq_dispatcher", "jiq_worker"):
+        logging.getLogger(name).setLevel(level.upper())
 
 
 @contextmanager

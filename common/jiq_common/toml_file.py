@@ -11,6 +11,7 @@ from jiq_common.text_files import open_text
 MAX_CHARACTERS = 4 * 2**20
 
 _CURES = {
+    r"^```": "remove the Markdown fence",
     r"[“”‘’]": 'use straight quotes: "text"',
     r"=\s*\d+,\d+\s*(#|$)": "write numbers with a decimal point and no commas",
     r'"[^"]*\\': "in double quotes a backslash escapes; use 'single quotes'",

@@ -11,7 +11,11 @@ from jiq_cli.output import note, print_json
 @click.command()
 @click.argument("file", required=False, type=click.Path(path_type=Path))
 @click.option(
-    "--config", type=click.Path(path_type=Path), metavar="FILE", help="Another way to name FILE."
+    "--config",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    envvar="JIQ_CONFIG",
+    help="Another way to name FILE.",
 )
 @options.json()
 def command(file: Path | None, config: Path | None, as_json: bool) -> None:

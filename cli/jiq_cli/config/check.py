@@ -1,14 +1,20 @@
 """Finds every mistake in a configuration file, without starting anything."""
 
+from collections.abc import Iterator, Mapping
+from copy import copy
 from pathlib import Path
 from typing import Any
 
 import click
 
 from jiq_cli.commands import NAMES, command_module
-from jiq_cli.config.keys import ConfigFile, key_of
-from jiq_cli.config.sources import configurable
+from jiq_cli.config.keys import ConfigFile, Entry, key_of, options_of
+from jiq_common.core.policies.registry import check_policy
+from jiq_common.core.policies.spec import with_score
 from jiq_common.errors import UsageError
+from jiq_common.plugins import load_policies
+from jiq_common.workload.service import parse_service
+from jiq_lab.simulator.scenario import IDEALS
 
 
 def check_file(path: Path) -> tuple[dict[str, dict[str, Any]], list[str]]:
@@ -16,17 +22,99 @@ def check_file(path: Path) -> tuple[dict[str, dict[str, Any]], list[str]]:
     file = ConfigFile(path)
     understood: dict[str, dict[str, Any]] = {}
     mistakes = list(file.unknown_keys())
+    # A key at the top is right if any command takes it: `jiq up` takes a list of backends that
+    # `jiq worker` would refuse.
+    doubts: dict[str, str] = {}
+    accepted: set[str] = set()
     for name in NAMES:
-        ctx = click.Context(configurable(name))
-        try:
-            entries = file.entries(name)
-        except UsageError as error:
-            mistakes.append(str(error))
-            continue
-        for option, entry in entries.items():
-            understood.setdefault(name, {})[key_of(option)] = entry.value
+        entries = file.entries(name)
+        others = {key_of(option): entry.value for option, entry in entries.items()}
+        # Users' own policies must be loaded before a policy is looked up.
+        for option in sorted(entries, key=lambda option: key_of(option) != "policy-file"):
+            entry = entries[option]
             try:
-                option.type_cast_value(ctx, entry.value)
-            except click.BadParameter as error:
-                mistakes.append(f"{entry.place}: {error.message}")
-    return understood, list(dict.fromkeys(mistakes))
+                value = _checked(file, name, option, entry, str(others.get("score", "")))
+            except UsageError as error:
+                if entry.shared and name not in file.tables:
+                    doubts.setdefault(entry.place, str(error))
+                else:
+                    mistakes.append(str(error))
+            else:
+                understood.setdefault(name, {})[key_of(option)] = value
+                accepted.add(entry.place)
+    mistakes += [doubt for place, doubt in doubts.items() if place not in accepted]
+    return understood, list(dict.fromkeys(mistakes or _conflicts(file, understood)))
+
+
+def _checked(file: ConfigFile, name: str, option: click.Option, entry: Entry, score: str) -> Any:
+    value = file.as_given(option, entry)
+    try:
+        option.type_cast_value(click.Context(command_module(name).command), value)
+        for each in value if option.multiple else [value]:
+            _check_text(key_of(option), each, score)
+    except (click.BadParameter, UsageError) as error:
+        raise UsageError(f"{entry.place}: {error}") from None
+    return value
+
+
+def _check_text(key: str, text: Any, score: str) -> None:
+    """Some options stay text until their command runs."""
+    if key == "service":
+        parse_service(text)
+    elif key == "policy-file":
+        load_policies([text])
+    elif key == "policy" and text not in IDEALS:
+        load_policies(spec=text)
+        # The variables of a sweep's expression have no values yet.
+        if "dspace" not in score:
+            check_policy(with_score(text, score or None))
+
+
+def _conflicts(file: ConfigFile, understood: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+    """Values that are right by themselves and wrong together."""
+
+    def refusal(name: str) -> str | None:
+        try:
+            settings_of(name, understood[name])
+        except UsageError as error:
+            return f"{file.path}: for jiq {name}: {error}"
+        return None
+
+    if file.tables:
+        yield from filter(None, (refusal(name) for name in file.tables if name in understood))
+        return
+    # With no table, the file is meant for any command that takes all its keys. One must agree.
+    takers = [name for name, values in understood.items() if len(values) == len(file.shared)]
+    refusals = list(filter(None, map(refusal, takers)))
+    if len(refusals) == len(takers):
+        yield from refusals
+
+
+def settings_of(name: str, values: Mapping[str, Any]) -> object:
+    """What the command's `settings_from` makes of these options and the defaults of the rest.
+
+    None if the command has no such function, or needs an option that is not among these.
+    """
+    module = command_module(name)
+    command: click.Command = module.command
+    # Without its variables, a copy of each option sees only the values given here.
+    bare = click.Command(name, params=[_without_variable(each) for each in command.params])
+    bare.params = [each for each in bare.params if each.expose_value]
+    defaults = {
+        str(option.name): values[key_of(option)]
+        for option in options_of(command)
+        if key_of(option) in values
+    }
+    try:
+        with bare.make_context(name, [], default_map=defaults) as ctx:
+            return module.settings_from(ctx.params) if hasattr(module, "settings_from") else None
+    except click.MissingParameter:
+        return None
+    except click.BadParameter as error:
+        raise UsageError(error.format_message()) from None
+
+
+def _without_variable(parameter: click.Parameter) -> click.Parameter:
+    bare = copy(parameter)
+    bare.envvar = None
+    return bare

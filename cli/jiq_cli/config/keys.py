@@ -24,6 +24,7 @@ class Entry:
 
     value: Any
     place: str
+    shared: bool
 
 
 def key_of(option: click.Parameter) -> str:
@@ -33,19 +34,17 @@ def key_of(option: click.Parameter) -> str:
 
 def options_of(command: click.Command) -> list[click.Option]:
     """The options that a file or a variable can set."""
-    return [p for p in command.params if isinstance(p, click.Option) and p.expose_value]
+    return [p for p in command.params if isinstance(p, click.Option) and p.name != "config"]
 
 
 def _spellings(name: str) -> dict[str, click.Option]:
     options = options_of(command_module(name).command)
-    plurals = {
-        key_of(option).removesuffix("y") + "ies"
-        if key_of(option).endswith("y")
-        else key_of(option) + "s": option
-        for option in options
-        if option.multiple
-    }
+    plurals = {_plural(key_of(option)): option for option in options if option.multiple}
     return plurals | {key_of(option): option for option in options}
+
+
+def _plural(key: str) -> str:
+    return f"{key[:-1]}ies" if key.endswith("y") else f"{key}s"
 
 
 def _normal(key: str) -> str:
@@ -66,7 +65,7 @@ class ConfigFile:
                 self.shared[key] = value
 
     def entries(self, name: str) -> dict[click.Option, Entry]:
-        """What the file sets for the command `name`, as the command line would give it."""
+        """What the file sets for the command `name`."""
         options = _spellings(name)
         found: dict[click.Option, Entry] = {}
         for table in ["", *_tables_of(name)]:
@@ -80,14 +79,14 @@ class ConfigFile:
                 if option in seen:
                     raise UsageError(f"{place}: set twice, in two spellings; keep one")
                 seen.add(option)
-                found[option] = Entry(self._as_given(option, value, place), place)
+                found[option] = Entry(value, place, shared=not table)
         return found
 
     def unknown_keys(self, name: str | None = None) -> Iterator[str]:
         """Complaints about the top of the file and the table `name`, or every table."""
         own = _spellings(name) if name else {}
         for key, value in self.shared.items():
-            if _normal(key) in own or _users(key):
+            if _normal(key) in own or any(_users(key)):
                 continue
             if isinstance(value, dict):
                 hint = _hint(key, NAMES)
@@ -106,7 +105,9 @@ class ConfigFile:
                     hint = _hint(key, list(known))
                     yield f"{self.path}: unknown key {key[:80]!r} in [{table}]{hint}; {cure}"
 
-    def _as_given(self, option: click.Option, value: Any, place: str) -> Any:
+    def as_given(self, option: click.Option, entry: Entry) -> Any:
+        """The entry's value as the command line would give it."""
+        value, place = entry.value, entry.place
         if option.multiple:
             values = value if isinstance(value, list) else [value]
             return [self._one(option, each, place) for each in values]
@@ -134,8 +135,8 @@ def _tables_of(name: str) -> list[str]:
     return ["dispatcher", "worker", "up"] if name == "up" else [name]
 
 
-def _users(key: str) -> list[str]:
-    return [name for name in NAMES if _normal(key) in _spellings(name)]
+def _users(key: str) -> Iterator[str]:
+    return (name for name in NAMES if _normal(key) in _spellings(name))
 
 
 def _hint(key: str, choices: list[str]) -> str:

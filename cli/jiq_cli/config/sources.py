@@ -53,7 +53,9 @@ def _take_defaults(ctx: click.Context, _: click.Parameter, path: Path | None) ->
     for complaint in file.unknown_keys(name):
         raise UsageError(complaint)
     entries = file.entries(name)
-    ctx.default_map = {str(option.name): entry.value for option, entry in entries.items()}
+    ctx.default_map = {
+        str(option.name): file.as_given(option, entry) for option, entry in entries.items()
+    }
     ctx.meta[_PLACES] = {option.name: entry.place for option, entry in entries.items()}
 
 

@@ -1,0 +1,96 @@
+"""How `jiq up` takes the options of the roles that it runs, and hands them on as they were given."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import click
+
+from jiq_cli.cluster.layout import Member
+from jiq_cli.commands import command_module
+from jiq_cli.config.keys import key_of, options_of
+from jiq_cli.options import DEFAULT_POLICY
+
+ROLES = ("dispatcher", "worker", "router")
+
+# Set by the supervisor, or meaningless on one machine.
+_WIRING = {
+    *("name", "listen", "control", "admin", "advertise", "dispatcher", "peer", "count"),
+    *("secret-file", "admin-token-file", "cluster-cert", "cluster-key", "cluster-ca"),
+}
+# `jiq up` has defaults of its own for these.
+_ALWAYS_PASSED = ("drain-timeout", "log-level")
+
+
+class Passed(click.Option):
+    """A role's option: checked here, but left as text. None unless the user gives it."""
+
+    def __init__(self, original: click.Option) -> None:
+        default = original.to_info_dict()["default"]
+        # Here a dispatcher always has workers, so its other default never applies.
+        shown = DEFAULT_POLICY if key_of(original) == "policy" else original.show_default
+        if not isinstance(shown, str):
+            plain = isinstance(default, str | int | float) and not isinstance(default, bool)
+            shown = str(default) if plain else False
+        names = [*original.opts]
+        if original.secondary_opts:
+            names[0] += f"/{original.secondary_opts[0]}"
+        super().__init__(
+            names,
+            type=original.type,
+            is_flag=original.is_flag or None,
+            multiple=original.multiple,
+            default=None,
+            metavar=original.metavar,
+            help=f"{original.help}  [default: {shown}]" if shown else original.help,
+            hidden=original.hidden,
+        )
+        self.roles: list[str] = []
+
+    def type_cast_value(self, ctx: click.Context, value: Any) -> Any:
+        converted = super().type_cast_value(ctx, value)
+        if isinstance(self.type, click.Path) and converted:
+            return list(map(_absolute, converted)) if self.multiple else _absolute(converted)
+        return converted if self.is_flag or not value else value
+
+
+def _absolute(path: str | os.PathLike[str]) -> str:
+    return "-" if str(path) == "-" else os.path.abspath(path)
+
+
+def passed_options(own: set[str]) -> list[Passed]:
+    """The roles' options, but for those that `jiq up` has as its `own`."""
+    passed: dict[str, Passed] = {}
+    for role in ROLES:
+        for option in options_of(command_module(role).command):
+            if (key := key_of(option)) not in _WIRING | own:
+                passed.setdefault(key, Passed(option)).roles.append(role)
+    return list(passed.values())
+
+
+def sort_by_role(command: click.Command, values: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    given: dict[str, dict[str, Any]] = {role: {} for role in ROLES}
+    for option in command.params:
+        if isinstance(option, Passed) and values[str(option.name)] not in (None, ()):
+            for role in option.roles:
+                given[role][key_of(option)] = values[str(option.name)]
+    for role in ROLES:
+        for option in options_of(command_module(role).command):
+            if key_of(option) in _ALWAYS_PASSED:
+                given[role][key_of(option)] = values[str(option.name)]
+    return given
+
+
+def check_member(member: Member) -> None:
+    """Raise the `UsageError` with which this process would refuse to start."""
+    from jiq_cli.config.check import settings_of
+
+    values = {
+        key: [_text(each) for each in value] if isinstance(value, list | tuple) else _text(value)
+        for key, value in member.options.items()
+    }
+    settings_of(member.role, values)
+
+
+def _text(value: Any) -> Any:
+    return value if isinstance(value, bool | dict) else str(value)

@@ -1,0 +1,51 @@
+"""Whether the processes of a local cluster are serving yet."""
+
+import asyncio
+import socket
+from collections import Counter
+from collections.abc import Sequence
+
+from jiq_cli.cluster.layout import Member
+from jiq_cli.status.fleet import Fleet
+from jiq_common.core.subsets import DEFAULT_LINKS
+from jiq_common.net.addresses import LOOPBACK, Address
+
+
+class Readiness:
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+
+    async def answers(self, member: Member) -> bool:
+        if member.role == "dispatcher" and not await self._fleet.state(member.options["admin"]):
+            return False
+        return await _accepts(max(member.hosted.values(), default=member.options["listen"]))
+
+    async def unlinked(self, members: Sequence[Member], *, available: bool = False) -> list[str]:
+        """The workers that some dispatcher of theirs does not list yet, or not as `available`."""
+        states = await self._fleet.states()
+        links = Counter(
+            worker["url"].partition("//")[2]
+            for state in filter(None, states.values())
+            for worker in state["workers"]
+            if worker["available"] or not available
+        )
+        return [
+            name
+            for member in members
+            for name, address in member.hosted.items()
+            if links[str(address)] < min(_links(member) or len(states), len(states))
+        ]
+
+
+def _links(member: Member) -> int:
+    return int(float(member.options.get("links", DEFAULT_LINKS)))
+
+
+async def _accepts(address: Address) -> bool:
+    host = LOOPBACK if address.is_wildcard else address.host
+    try:
+        connection = await asyncio.to_thread(socket.create_connection, (host, address.port), 1)
+    except OSError:
+        return False
+    connection.close()
+    return True

@@ -1,0 +1,90 @@
+"""jiq demo"""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jiq_cli import options, types
+from jiq_cli.output import note, print_json, print_table, progress, warn
+from jiq_common.units import format_duration
+
+if TYPE_CHECKING:
+    from jiq_cli.demo import Demo, Row
+
+POLICIES = ("random", "least-conn", "sq", "jiq-sq", options.DEFAULT_POLICY)
+
+
+@click.command()
+@options.policies(default=POLICIES)
+@options.score()
+@options.policy_files()
+@options.workers(type=types.whole_number(1, 10_000), default=32)
+@options.dispatchers(type=types.whole_number(1, 256), default=8)
+@options.load(default=0.8)
+@options.service(default="exp:50ms")
+@options.discipline()
+@click.option(
+    "--warmup",
+    type=types.DURATION,
+    default="4s",
+    help="Load for this long before measuring, under each policy.",
+)
+@click.option(
+    "--duration",
+    type=types.POSITIVE_DURATION,
+    default="11s",
+    help="How long to measure each policy.",
+)
+@options.seed()
+@options.json()
+def command(as_json: bool, **given: Any) -> None:
+    """Race the policies on a live local cluster, each on the same seeded requests.
+
+    Real dispatchers and synthetic workers start on this machine, and Locust sends them Poisson
+    load. It takes about a minute and a half.
+    """
+    from jiq_cli.demo import Demo
+
+    demo = Demo(**given)
+    rows = []
+    note(f"Starting {demo.workers} workers and {demo.dispatchers} dispatchers.")
+    with demo.cluster() as cluster:
+        note(f"Sending {demo.workload.rate:,.0f} requests a second. Watch at {cluster.status}")
+        for number, policy in enumerate(demo.policies, 1):
+            step = f"[{number}/{len(demo.policies)}] {policy}"
+            with progress(step) as update:
+                rows.append(demo.race(cluster, policy, update))
+            note(f"{step}: mean {_time(rows[-1].mean) or 'unknown'}")
+            for warning in rows[-1].warnings:
+                warn(f"{policy}: {warning}")
+    if as_json:
+        print_json({"version": 1, "options": asdict(demo), "policies": list(map(asdict, rows))})
+    else:
+        _print_rows(demo, rows)
+
+
+def _print_rows(demo: "Demo", rows: list["Row"]) -> None:
+    note("")
+    print_table(
+        ["policy", "mean", "±", "predicted", "p50", "p99", "messages/request"],
+        [
+            [
+                row.policy + ("" if row.settled else " *"),
+                *map(_time, [row.mean, row.mean_ci, row.predicted, row.p50, row.p99]),
+                None if row.messages_per_job is None else f"{row.messages_per_job:.1f}",
+            ]
+            for row in rows
+        ],
+        title=f"Response times: {demo.workers} workers, {demo.dispatchers} dispatchers, "
+        f"load {demo.load:g}, {demo.service}, {rows[0].jobs:,} requests each",
+        best=min(range(len(rows)), key=lambda index: rows[index].mean or float("inf")),
+    )
+    click.echo(f"\nA request that never waits takes {_time(demo.workload.mean_size)} on average.")
+    click.echo("± is the 95% interval. Predictions are closed forms for a very large cluster.")
+    if not all(row.settled for row in rows):
+        click.echo("* not settled: still drifting, or not known to within 10%; raise --duration.")
+
+
+def _time(seconds: float | None) -> str | None:
+    return None if seconds is None else format_duration(seconds)

@@ -1,0 +1,58 @@
+"""jiq status"""
+
+from pathlib import Path
+
+import click
+
+from jiq_cli import options, types
+from jiq_common.errors import UsageError
+from jiq_common.net.addresses import Address, parse_address
+
+
+def _admin_address(text: str) -> Address:
+    address = parse_address(text.removeprefix("http://").removesuffix("/"))
+    if address.path or not address.port:
+        raise UsageError(f"{text[:80]!r} has no port; write it like dispatcher.internal:9090")
+    return address
+
+
+@click.command()
+@click.option(
+    "--dispatcher",
+    "dispatchers",
+    type=types.Parsed("host:port", _admin_address),
+    multiple=True,
+    required=True,
+    help="A dispatcher's --admin address. Repeat it, or give a DNS name that stands for several.",
+)
+@click.option(
+    "--listen",
+    type=types.Parsed("host:port", parse_address),
+    default="127.0.0.1:8081",
+    help="Where to serve the page.",
+)
+@options.admin_token_file(help="The dispatchers' admin token. Without it the page is read-only.")
+@click.option(
+    "--allow-host",
+    metavar="NAME",
+    multiple=True,
+    help="A host name under which the page may switch the policy, besides localhost. Repeatable.",
+)
+@options.log_level()
+def command(
+    dispatchers: tuple[Address, ...],
+    listen: Address,
+    admin_token_file: Path | None,
+    allow_host: tuple[str, ...],
+) -> None:
+    """Serve the status page of running dispatchers.
+
+    With the admin token, whoever can open the page can switch the policy. Dispatchers that join or
+    restart later are switched too.
+    """
+    from jiq_cli.status.standalone import serve
+    from jiq_common.net.control.secret import read_secret
+    from jiq_common.net.loop import run
+
+    token = read_secret(admin_token_file).decode("latin-1") if admin_token_file else None
+    run(serve(listen, dispatchers, token, allow_host))

@@ -1,0 +1,148 @@
+"""jiq up"""
+
+from typing import Any
+
+import click
+
+from jiq_cli import options, types
+from jiq_cli.cluster.layout import ClusterSettings, Shape, share_out
+from jiq_cli.cluster.passing import Passed, passed_options, sort_by_role
+from jiq_cli.config.keys import key_of, options_of
+from jiq_cli.config.sources import rereader
+from jiq_cli.output import note, print_json
+from jiq_common.errors import UsageError
+from jiq_common.net.addresses import LOOPBACK, Address, parse_address, parse_origin
+
+DEFAULT_WORKERS = 8
+
+
+class _InSections(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for option in self.get_params(ctx):
+            roles = option.roles if isinstance(option, Passed) else []
+            roles = [f"{role}s" for role in roles if role != "router"] or roles
+            title = f"Options of the {' and '.join(roles)}" if roles else "Options"
+            if record := option.get_help_record(ctx):
+                sections.setdefault(title, []).append(record)
+        for title in sorted(sections):
+            with formatter.section(title):
+                formatter.write_dl(sections[title])
+
+
+def _host(text: str) -> str:
+    return parse_address(f"[{text}]:0" if ":" in text.strip("[]") else f"{text}:0").host
+
+
+@click.command(cls=_InSections)
+@options.workers(
+    type=types.whole_number(1, 10_000),
+    default=None,
+    help=f"Number of synthetic workers.  [default: {DEFAULT_WORKERS}]",
+)
+@options.dispatchers(type=types.whole_number(1, 256), default=2)
+@click.option(
+    "--backend",
+    type=types.Parsed("url", lambda text: str(parse_origin(text))),
+    multiple=True,
+    help="Give this server a sidecar, in place of the synthetic workers. Repeat it for each.",
+)
+@click.option(
+    "--label",
+    metavar="LABEL[@WORKERS]",
+    multiple=True,
+    help="A label for routes, on all workers or on some, as in gpu@0-3,7. Repeatable.",
+)
+@click.option(
+    "--speed",
+    metavar="SPEED[@WORKERS]",
+    multiple=True,
+    help="The speed of all synthetic workers or of some, as in 2@0-3. Repeatable.",
+)
+@click.option(
+    "--host", type=types.Parsed("host", _host), default=LOOPBACK, help="The router's address."
+)
+@click.option("--port", type=types.PORT, default=8080, help="The router's port; 0 for a free one.")
+@click.option(
+    "--status-port", type=types.PORT, default=0, help="The status page's port; 0 for a free one."
+)
+@click.option(
+    "--ready-file",
+    type=types.OUTPUT_FILE,
+    help="Once all is serving, write the URLs and process ids here, as JSON.",
+)
+@click.option(
+    "--workers-per-process",
+    type=types.COUNT,
+    help="Synthetic workers that share a process.  [default: 1 up to 16 workers, else a quarter "
+    "of them, at most 128]",
+)
+@click.option(
+    "--drain-timeout",
+    type=types.DURATION,
+    default="5s",
+    help="How long requests in flight may take once a process is told to stop.",
+)
+@options.log_level(default="warning", expose_value=True, callback=None)
+@options.json(help="Once all is serving, print what --ready-file holds.")
+def command(as_json: bool, **given: Any) -> None:
+    """Run a router, dispatchers and workers on this machine, until interrupted.
+
+    A process that dies is restarted on the same ports. SIGHUP reloads --config. The status page
+    shows the cluster live, and switches its policy.
+    """
+    from jiq_cli.cluster.supervisor import Supervisor
+    from jiq_common.net.loop import run
+
+    reread = rereader()
+    supervisor = Supervisor(settings_from(given), lambda: settings_from(reread()))
+    run(supervisor.run(print_json if as_json else lambda ready: _announce(ready, given)))
+
+
+command.params += passed_options({key_of(option) for option in options_of(command)})
+
+
+def settings_from(given: dict[str, Any]) -> ClusterSettings:
+    backends, ready_file = given["backend"], given["ready_file"]
+    count = len(backends) or given["workers"] or DEFAULT_WORKERS
+    if given["workers"] not in (None, count):
+        raise UsageError(f"each --backend gets one worker, so there are {count}; omit --workers")
+    if len(set(backends)) < len(backends):
+        raise UsageError("a --backend stands twice; give it once, with more --slots")
+    if ready_file and not ready_file.parent.is_dir():
+        raise UsageError(f"--ready-file: there is no directory {ready_file.parent}; create it")
+    if ready_file and ready_file.exists() and not ready_file.is_file():
+        raise UsageError(f"--ready-file: {ready_file} is not a plain file; name one, or use --json")
+    workers: list[dict[str, Any]] = [{"backend": url} for url in backends]
+    workers = workers or [{} for _ in range(count)]
+    labels = share_out("--label", given["label"], count)
+    speeds = share_out("--speed", given["speed"], count)
+    for worker, its_labels, its_speeds in zip(workers, labels, speeds, strict=True):
+        if its_labels:
+            worker["label"] = its_labels
+        if its_speeds:
+            worker["speed"] = its_speeds[-1]
+    shape = Shape(
+        listen=Address(given["host"], given["port"]),
+        status=Address(LOOPBACK, given["status_port"]),
+        dispatchers=given["dispatchers"],
+        workers=tuple(workers),
+        workers_per_process=given["workers_per_process"],
+    )
+    passed = sort_by_role(command, given)
+    return ClusterSettings(shape, passed, given["drain_timeout"], ready_file)
+
+
+def _announce(ready: dict[str, Any], given: dict[str, Any]) -> None:
+    router, workers, dispatchers = ready["router"], len(ready["workers"]), len(ready["dispatchers"])
+    sizes = f"{_count(dispatchers, 'dispatcher')} and {_count(workers, 'worker')}"
+    note(f"{sizes} are serving. Ctrl-C stops them.\n")
+    note(f"  Router       {router}")
+    note(f"  Status page  {ready['status']}\n")
+    if not given["backend"]:
+        note(f"  curl '{router}/?work=0.1'")
+        note(f"  jiq load {router} --rate {8 * workers} --duration 60s --service exp:100ms\n")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
