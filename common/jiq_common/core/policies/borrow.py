@@ -1,4 +1,7 @@
-"""`jiq-borrow`: a request that finds no token waits for one, while peers are asked for theirs."""
+"""`jiq-borrow`: a request that finds no token waits for one, while peers are asked for theirs.
+
+wants.py has the borrowing, patience.py how long to wait, and waking.py the call for sleepers.
+"""
 
 from typing import Final
 
@@ -15,8 +18,8 @@ from jiq_common.core.roster import Pool
 from jiq_common.core.sampling import sample
 
 STRANGER_WAIT: Final = 0.25  # seconds for peers to lend a worker where we know none
-MIN_ASK_INTERVAL: Final = 0.005
-MAX_ASK_INTERVAL: Final = 0.5
+SENIORITY: Final = 0.5  # service times by which a peer's request must be older than ours to win
+LAST_RESORT_SCAN: Final = 8  # workers compared when there is no time to probe
 
 
 class JiqBorrow(ProbingPolicy):
@@ -25,13 +28,11 @@ class JiqBorrow(ProbingPolicy):
         self.waits = True
         self.rule = TokenRule(placement="last")
         self._patience = Patience(options.number("patience", 1.0))
-        self._hops = options.integer("hops", 8, low=1, high=64)
-        self._wants = Wants(self.desk, options.integer("busy", 3))
-        self._life = options.number("life", 0.5)
-        self._again = options.number("again", 0.25)
-        self._margin = options.number("margin", 0.5)
-        self._d = options.integer("d", 4, low=1)
+        self._hops = options.integer("hops", 7, low=1, high=64)
+        self._d = options.integer("d", 8, low=1)
+        self._wants = Wants(self.desk)
         self._waker = Waker(self.desk)
+        self._next_blind_ask = 0.0
         self._asked: dict[str, float] = {}  # when each line of waiting requests last asked
 
     def place(self, now: float, request: Request, pool: Pool) -> None:
@@ -52,11 +53,11 @@ class JiqBorrow(ProbingPolicy):
     def on_token(self, now: float, token: Token) -> None:
         desk = self.desk
         request = desk.waiting.oldest(token.keys) if desk.waiting.size else None
-        scale = self._patience.service_time
-        standing = self._wants.neediest(now, token, self._life * scale)
+        standing = self._wants.neediest(now, token, self._patience.ask_interval)
+        margin = SENIORITY * self._patience.service_time
         if (
             standing is not None
-            and (request is None or standing.since + self._margin * scale < request.since)
+            and (request is None or standing.since + margin < request.since)
             and self._wants.meet(standing, token)
         ):
             return
@@ -103,9 +104,7 @@ class JiqBorrow(ProbingPolicy):
             desk.empty_queue += 1
         full = desk.waiting.size >= desk.settings.queue_limit
         if (full or pool.degraded or self._patience.futile) and self.falls_back(pool):
-            self._waker.demand(now, pool)
-            worker = fewest_in_flight(desk.uniform, pool.awake, 8)
-            desk.assign(now, request, worker, "own_counts")
+            self._place_blind(now, request, pool)
             return False
         if not pool.workers and not desk.peers:
             desk.reject(request, NO_WORKER)
@@ -124,16 +123,21 @@ class JiqBorrow(ProbingPolicy):
         self.deadline = min(self.deadline, self._limit(request, pool))
         return True
 
+    def _place_blind(self, now: float, request: Request, pool: Pool) -> None:
+        worker = fewest_in_flight(self.desk.uniform, pool.awake, LAST_RESORT_SCAN)
+        self.desk.assign(now, request, worker, "own_counts")
+        if now >= self._next_blind_ask:
+            # Tokens may have come free elsewhere, and only their arrival makes us wait again.
+            self._next_blind_ask = now + self._patience.ask_interval
+            self._wants.ask(pool.keys, LAST_RESORT_SCAN, 0.0, 0.0, self._hops)
+            self._waker.demand(now, pool)
+
     def _ask(self, now: float, youngest: Request, count: int) -> None:
         oldest = self.desk.waiting.oldest(youngest.keys) or youngest
         self._wants.ask(youngest.keys, count, now - oldest.since, now - youngest.since, self._hops)
         for key in youngest.keys:
             self._asked[key] = now
-        self.deadline = min(self.deadline, now + self._ask_interval())
-
-    def _ask_interval(self) -> float:
-        interval = self._again * self._patience.service_time
-        return min(max(interval, MIN_ASK_INTERVAL), MAX_ASK_INTERVAL)
+        self.deadline = min(self.deadline, now + self._patience.ask_interval)
 
     def _limit(self, request: Request, pool: Pool) -> float:
         """When the request stops waiting."""
@@ -158,7 +162,7 @@ class JiqBorrow(ProbingPolicy):
             desk.waiting.remove(request)
             self._give_up(now, request, pool)
         self.deadline = min(self.deadline, limit)
-        due = self._asked.get(key, 0.0) + self._ask_interval()
+        due = self._asked.get(key, 0.0) + self._patience.ask_interval
         if due > now:
             self.deadline = min(self.deadline, due)
             return

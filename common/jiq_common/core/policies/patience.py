@@ -3,12 +3,17 @@
 from typing import Final
 
 FIRST_GUESS: Final = 0.1  # seconds, until a request has been served
-MEMORY: Final = 200  # requests
+MEMORY: Final = 200  # requests in the running mean of the service time
+MISS_WEIGHT: Final = 0.05
+FUTILE_ABOVE: Final = 0.7  # share of recent waits that ran out
+MIN_ASK_INTERVAL: Final = 0.005
+MAX_ASK_INTERVAL: Final = 1.0
 
 
 class Patience:
     def __init__(self, factor: float) -> None:
         self.service_time = FIRST_GUESS
+        self.ask_interval = FIRST_GUESS / 4  # a want stands this long, and is then renewed
         self.futile = False  # tokens have stopped coming: overload, or too few slots
         self._factor = factor
         self._samples = 0
@@ -20,13 +25,15 @@ class Patience:
     def learn(self, duration: float, had_token: bool) -> None:
         # Requests without a token share their worker, and would overstate the service time.
         if had_token or not self._samples:
-            self._samples = min(self._samples + 1, MEMORY)
+            if self._samples < MEMORY:
+                self._samples += 1
             self.service_time += (duration - self.service_time) / self._samples
+            self.ask_interval = min(max(self.service_time / 4, MIN_ASK_INTERVAL), MAX_ASK_INTERVAL)
 
     def token_came(self) -> None:
-        self._misses *= 0.95
-        self.futile = self._misses > 0.7
+        self._misses *= 1 - MISS_WEIGHT
+        self.futile = self._misses > FUTILE_ABOVE
 
     def ran_out(self) -> None:
-        self._misses += 0.05 * (1 - self._misses)
-        self.futile = self._misses > 0.7
+        self._misses += MISS_WEIGHT * (1 - self._misses)
+        self.futile = self._misses > FUTILE_ABOVE

@@ -11,6 +11,7 @@ from jiq_common.core.sampling import pick
 
 MAX_STANDING: Final = 4096
 MAX_PATH: Final = 64
+BUSY_HOP_COST: Final = 4
 
 
 class Standing(Keyed):
@@ -29,9 +30,8 @@ class Standing(Keyed):
 
 
 class Wants:
-    def __init__(self, desk: Desk, busy_cost: int) -> None:
+    def __init__(self, desk: Desk) -> None:
         self._desk = desk
-        self._busy_cost = busy_cost
         self._standing: KeyedQueue[Standing] = KeyedQueue()
         self._by_id: dict[tuple[str, str], Standing] = {}
 
@@ -60,7 +60,7 @@ class Wants:
         self._remember(Standing(now, want, count))
         # Where requests wait too, tokens are scarce everywhere and a long walk finds none.
         busy = desk.waiting.oldest(want.keys) is not None
-        budget = want.budget - (self._busy_cost if busy else 1)
+        budget = want.budget - (BUSY_HOP_COST if busy else 1)
         if budget <= 0 or len(want.path) >= MAX_PATH:
             return
         unvisited = [peer for peer in desk.peers if peer not in want.path]
