@@ -101,6 +101,12 @@ service = _Shared(
     default="exp",
     help="Distribution of the requests' sizes, as in exp:50ms.",
 )
+arrivals = _Shared(
+    "--arrivals",
+    metavar="NAME[:KEY=VALUE,...]",
+    default="poisson",
+    help="When requests arrive: poisson, or bursty:peak=2,length=100.",
+)
 batch = _Shared("--batch", metavar="B", help="Tasks in each request.")
 jobs = _Shared("--jobs", type=types.COUNT, help="Number of requests to measure.")
 seed = _Shared(

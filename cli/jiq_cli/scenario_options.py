@@ -33,12 +33,7 @@ scenario_options = options.together(
     options.dispatchers(),
     options.load(),
     options.service(),
-    click.option(
-        "--arrivals",
-        metavar="NAME[:KEY=VALUE,...]",
-        default="poisson",
-        help="When requests arrive: poisson, or bursty:peak=2,length=100.",
-    ),
+    options.arrivals(),
     options.batch(),
     pool_options,
     options.discipline(),
