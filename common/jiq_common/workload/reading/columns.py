@@ -86,6 +86,9 @@ def size_column(table: Table, wanted: str | None, times: int) -> int:
             "this log has no request times; add $request_time and $upstream_response_time to "
             "its log_format, or give --size-column by number"
         )
+    for column, name in enumerate(table.names):
+        if _key(name) in _SIZES and column != times:
+            raise UsageError(f"{table.label(column)} holds no sizes; give another --size-column")
     if len(amounts) == 1 and _key(table.names[amounts[0]]) not in ("status", "id", "statuscode"):
         return amounts[0]
     raise _cannot_guess(table, "sizes", "--size-column")

@@ -19,6 +19,7 @@ _KINDS = {
     ",": "CSV",
     " ": "columns between spaces",
 }
+_TOTALS = frozenset({"total", "totals", "grand total", "sum", "average", "mean"})
 
 
 def delimited_table(head: list[str], rest: Iterator[str]) -> Table:
@@ -47,7 +48,9 @@ def delimited_table(head: list[str], rest: Iterator[str]) -> Table:
                     f"line {line} has {len(cells)} fields, and the others {width}; "
                     f"quote any value that holds {delimiter!r}, or remove the row"
                 )
-            if not repeated_header or cells[probe] != repeated_header:
+            if cells[0].strip(" :").lower() in _TOTALS:
+                yield line, [""] * len(columns)
+            elif not repeated_header or cells[probe] != repeated_header:
                 yield line, [cells[column] for column in columns]
 
     sample = [(cells + [""] * width)[:width] for _, cells in data if cells != names]
@@ -62,7 +65,7 @@ def _rows(lines: Iterable[str], delimiter: str, above: int) -> Iterator[tuple[in
     try:
         for cells in reader:
             first = cells[0].strip() if cells else ""
-            if first[:1] != "#" and (first or "".join(cells).strip()):
+            if first[:1] not in ("#", "`") and (first or "".join(cells).strip()):
                 yield line + 1, cells
             line = above + reader.line_num
     except csv.Error as error:

@@ -10,7 +10,7 @@ from jiq_common.workload.reading.logs import total_of_attempts
 from jiq_common.workload.reading.table import Rows, Table
 
 _MAX_DEPTH = 4
-_COMMENTS = ("#", "//")
+_COMMENTS = ("#", "//", "```")
 _decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
 
 

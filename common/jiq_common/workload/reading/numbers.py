@@ -51,7 +51,7 @@ def read_numbers(column: Column, counts: bool, decimal_comma: bool) -> tuple[Flo
     `counts` says that the values are whole, so that 1.234 and 1,234 are both over a thousand.
     """
     values = _plain(column.cells)
-    if values is None or ((counts or decimal_comma) and _may_be_grouped(column.cells)):
+    if values is None or _may_be_grouped(column.cells, counts or decimal_comma):
         values, in_seconds = _spelled(column, counts, decimal_comma)
     else:
         in_seconds = False
@@ -71,9 +71,18 @@ def _plain(cells: list[str]) -> Floats | None:
         return None
 
 
-def _may_be_grouped(cells: list[str]) -> bool:
+def _may_be_grouped(cells: list[str], likely: bool) -> bool:
+    """Whether points may separate thousands, as in 928, 975, 1.112."""
     dotted = [cell for cell in cells if "." in cell]
-    return bool(dotted) and all(_GROUPED["."].fullmatch(cell.strip()) for cell in dotted)
+    fit = bool(dotted) and all(_grouped(cell.strip(), ".") for cell in dotted)
+    return fit and (likely or _small_ones_are_whole(cells))
+
+
+def _small_ones_are_whole(cells: list[str]) -> bool:
+    """Decimals would not stop at three digits every time, except in whole numbers below 1000."""
+    whole = [cell.strip() for cell in cells if cell.strip().isdigit()]
+    dotted = sum("." in cell for cell in cells)
+    return dotted >= 5 and 1 < max(map(len, whole), default=0) <= 3
 
 
 def _spelled(column: Column, counts: bool, decimal_comma: bool) -> tuple[Floats, bool]:
@@ -128,7 +137,10 @@ def _decimal_mark(column: Column, digits: list[str], counts: bool, decimal_comma
     always_marked = all(mark in text or text == "nan" for text in digits)
     if counts:
         return _OTHER[mark]
-    if mark == ("," if decimal_comma else ".") or (mark == "." and always_marked):
+    if mark == ",":
+        if decimal_comma:
+            return mark
+    elif always_marked or not (decimal_comma or _small_ones_are_whole(digits)):
         return mark
     raise column.mistake(
         row, "may have decimals or thousands; save with a decimal point and no thousands separator"

@@ -1,0 +1,173 @@
+"""`jiq compare`."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jiq_cli import options, types
+from jiq_cli.config.sources import was_given
+from jiq_cli.output import note, print_json, print_table, progress, warn
+from jiq_cli.scenario_options import scenario_from, scenario_options
+from jiq_cli.workload_options import trace_options
+from jiq_common.errors import UsageError
+from jiq_common.units import format_duration
+
+if TYPE_CHECKING:
+    from jiq_lab.compare.comparison import Comparison
+    from jiq_lab.simulator.scenario import Scenario
+
+_LIVE_SERVICE = "exp:100ms"
+
+
+@click.command()
+@options.policies(show_default="jiq-borrow, jiq-sq, sq, least-conn, p2c and round-robin")
+@options.score()
+@trace_options
+@scenario_options
+@click.option("--live", is_flag=True, help="Measure on a local cluster instead of simulating.")
+@click.option(
+    "--duration",
+    type=types.POSITIVE_DURATION,
+    show_default="20s; all of a trace",
+    help="With --live, how long to measure each policy.",
+)
+@click.option(
+    "--curves/--no-curves",
+    default=True,
+    help="Also simulate other loads and numbers of dispatchers, for the report.",
+)
+@click.option(
+    "--output",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="comparison",
+    help="Folder for report.html, result.json and results.csv.",
+)
+@click.option(
+    "--redraw", type=types.INPUT_FILE, help="Run nothing: draw the report from this result.json."
+)
+@options.runner
+@options.json()
+def command(output: Path, redraw: Path | None, as_json: bool, **given: Any) -> None:
+    """Put policies side by side on the same requests, and write a report.
+
+    \b
+    Example: jiq compare --trace access.log --workers 16 --dispatchers 4
+    """
+    from jiq_lab.compare.comparison import read_comparison, to_document
+    from jiq_lab.compare.report import all_warnings, summary_table, write_report
+    from jiq_lab.compare.verdict import judge
+    from jiq_lab.reports.files import write_text
+
+    if redraw:
+        comparison = read_comparison(redraw)
+        output = output if was_given("output") else redraw.parent
+    else:
+        comparison = _compare(given, output)
+    verdict = judge(comparison.results)
+    document = to_document(comparison) | {"verdict": asdict(verdict)}
+    if not redraw:
+        write_text(output / "result.json", json.dumps(document, indent=1) + "\n")
+    if as_json:
+        print_json(document)
+    else:
+        table = summary_table(comparison.results)
+        print_table(table.columns, table.rows, best=next(iter(table.marked), None))
+        click.echo(f"\n{verdict.text}")
+    for warning in all_warnings(comparison):
+        warn(warning)
+    note(f"Report: {write_report(comparison, output)}")
+
+
+def _compare(given: dict[str, Any], output: Path) -> "Comparison":
+    from jiq_lab.compare.comparison import Comparison
+    from jiq_lab.compare.simulations import DEFAULT_POLICIES, run_simulations, scenarios_for
+    from jiq_lab.reports.files import writing
+    from jiq_lab.runner.runner import Runner
+
+    live = given["live"]
+    if given["duration"] and not live:
+        raise UsageError("--duration is the length of a live run; add --live, or give --jobs")
+    if live and not was_given("service"):
+        given["service"] = _LIVE_SERVICE
+    given["policies"] = given["policies"] or (*DEFAULT_POLICIES, *["score"] * bool(given["score"]))
+    base = scenario_from(given)
+    scenarios = scenarios_for(base, given["policies"])
+    description, warnings = _describe(base)
+    with writing(output / "result.json"):
+        TemporaryFile(dir=output).close()  # better to fail now than after the run
+
+    with Runner(processes=given["processes"], scheduler=given["scheduler"]) as runner:
+        results = None
+        if live:
+            from jiq_cli.cluster.live_comparison import measure_live
+
+            results = measure_live(scenarios, given["duration"])
+        with progress("simulating") as update:
+            runs = run_simulations(
+                scenarios, runner, update, results=not live, curves=given["curves"]
+            )
+    return Comparison(
+        live=live,
+        seed=base.seed,
+        options=_as_given(given),
+        description=description,
+        warnings=warnings,
+        results=results or runs.results,
+        by_load=runs.by_load,
+        by_dispatchers=runs.by_dispatchers,
+    )
+
+
+def _describe(base: "Scenario") -> tuple[list[str], list[str]]:
+    """In words: the cluster and its traffic, and what is doubtful about them."""
+    from jiq_common.workload.trace import Trace
+    from jiq_lab.compare.simulations import capacity
+
+    workload = base._workload()
+    load = workload.rate * workload.mean_size / capacity(base)
+    cluster = (
+        f"{len(base._speeds()):,} workers ({base.discipline}) and {base.dispatchers:,} "
+        f"dispatchers, at load {load:.3g}."
+    )
+    note(cluster)
+    warnings = []
+    if base.strict:
+        warnings.append("--strict holds only under the policies that can wait for a slot")
+    if load >= 1:
+        warnings.append("the trace is more work than these workers can do; raise --workers")
+    elif load < 0.2 and isinstance(workload, Trace) and not was_given("load"):
+        warnings.append(
+            "the workers are nearly idle, so policies hardly differ; give your own number of "
+            "--workers, or scale the sizes with --load"
+        )
+    for warning in warnings:
+        warn(warning)
+    if not isinstance(workload, Trace):
+        traffic = (
+            f"{workload.rate:,.4g} requests a second ({base.arrivals}), with {base.service} sizes "
+            f"and a mean of {format_duration(workload.mean_size)}."
+        )
+        return [f"{cluster} {traffic}"], warnings
+    lines = [line.strip() for line in workload.summary]
+    doubts = [line.removeprefix("warning: ") for line in lines if line.startswith("warning: ")]
+    return [cluster, *lines[: len(lines) - len(doubts)]], doubts + warnings
+
+
+def _as_given(given: dict[str, Any]) -> dict[str, Any]:
+    """Every option that bears on the result, by its name on the command line."""
+    trace = asdict(given["trace"]) if given["trace"] else {}
+    values = given | {"trace": trace.pop("path", None)} | trace
+    if given["trace"]:
+        # The defaults of these would claim what the trace decides.
+        replaced = ("service", "arrivals", "load")
+        values |= {name: None for name in replaced if not was_given(name)}
+    flags = {option.name: option.opts[0][2:] for option in command.params}
+    return {
+        flag: values[name]
+        for name, flag in flags.items()
+        if name in values and name not in ("processes", "scheduler")
+    }

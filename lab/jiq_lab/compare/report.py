@@ -1,0 +1,200 @@
+"""A comparison as a table, a CSV file and one HTML page."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from jiq_common.units import format_duration
+from jiq_lab.compare.comparison import Comparison, Measurement, Point
+from jiq_lab.compare.verdict import judge
+from jiq_lab.reports.files import write_csv, write_text
+from jiq_lab.reports.page import Block, Callout, Heading, Paragraph, Table, render_page
+from jiq_lab.reports.plots import Plot, drawing, log_scale, series
+
+_CSV_COLUMNS = (
+    *("policy", "mean", "mean_ci", "p50", "p99"),
+    *("jobs", "rejected", "messages_per_job", "batch_mean"),
+)
+_FEWEST_IN_TAIL = 10
+"""A percentile is drawn only if so many requests lie beyond it."""
+
+
+def write_report(comparison: Comparison, folder: Path) -> Path:
+    """Write `results.csv` and `report.html`, and return the latter's path."""
+    rows = ([getattr(result, name) for name in _CSV_COLUMNS] for result in comparison.results)
+    write_csv(folder / "results.csv", _CSV_COLUMNS, rows)
+    title = f"Policies compared, {'live' if comparison.live else 'simulated'}"
+    write_text(folder / "report.html", render_page(title, _blocks(comparison)))
+    return folder / "report.html"
+
+
+def summary_table(results: Sequence[Measurement]) -> Table:
+    """It marks the winner, if there is a clear one."""
+    verdict = judge(results)
+    columns = {
+        "policy": [r.policy for r in results],
+        "mean": [_time(r.mean) for r in results],
+        "± 95%": [_time(r.mean_ci) for r in results],
+        "p50": [_time(r.p50) for r in results],
+        "p99": [_time(r.p99) for r in results],
+    }
+    if any(r.batch_mean for r in results):
+        columns["whole batch"] = [_time(r.batch_mean) for r in results]
+    columns["messages/request"] = [f"{r.messages_per_job:.1f}" for r in results]
+    if any(r.rejected for r in results):
+        columns["failed"] = [f"{r.rejected:,}" for r in results]
+    marked = [
+        i for i, r in enumerate(results) if verdict.beyond_noise and r.policy == verdict.winner
+    ]
+    return Table(list(columns), list(zip(*columns.values(), strict=True)), marked=marked)
+
+
+def all_warnings(comparison: Comparison) -> list[str]:
+    """A warning that several policies share stands once."""
+    policies: dict[str, list[str]] = {}
+    for result in comparison.results:
+        for warning in result.warnings:
+            policies.setdefault(warning, []).append(result.policy)
+    return [f"{', '.join(names)}: {warning}" for warning, names in policies.items()]
+
+
+def _time(seconds: float | None) -> str:
+    return "-" if seconds is None or math.isnan(seconds) else format_duration(seconds)
+
+
+def _blocks(comparison: Comparison) -> Iterator[Block]:
+    results = comparison.results
+    yield Callout(judge(results).text)
+    yield summary_table(results)
+    yield from map(Paragraph, comparison.description)
+    for warning in (*comparison.warnings, *all_warnings(comparison)):
+        yield Callout(warning, warning=True)
+    yield Heading("Response times")
+    yield _distributions(results)
+    yield _means_and_messages(results)
+    curves = (
+        ("Against load", "load", comparison.by_load),
+        ("Against the number of dispatchers", "dispatchers", comparison.by_dispatchers),
+    )
+    for heading, axis, points in curves:
+        if points:
+            yield Heading(heading)
+            yield _curves([result.policy for result in results], axis, points)
+            yield _curve_table(axis, points)
+    yield Heading("Load per worker")
+    yield _worker_loads(results)
+    yield Heading("Options")
+    yield Paragraph(
+        f"The seed was {comparison.seed}. To draw this page again: jiq compare --redraw result.json"
+    )
+    options = [(name, json.dumps(v, ensure_ascii=False)) for name, v in comparison.options.items()]
+    yield Table(["option", "value"], options, "Every option", text_columns=2, folded=True)
+
+
+def _distributions(results: Sequence[Measurement]) -> Plot:
+    caption = (
+        "Left: the share of requests answered within a time. Right: the tail, as far as "
+        f"{_FEWEST_IN_TAIL} requests lie beyond it; further left is better."
+    )
+    with drawing(caption, panels=2) as plot:
+        body, tail = plot.axes
+        for index, result in enumerate(results):
+            known = [(percent, time) for percent, time in result.percentiles if time >= 0]
+            style = series(index, markers=False)
+            usual = [(time, percent) for percent, time in known if percent <= 95]
+            body.plot(*_unzip(usual), label=result.policy, **style)
+            slow = [
+                (time, 100 - percent)
+                for percent, time in known
+                if percent >= 50 and result.jobs * (1 - percent / 100) >= _FEWEST_IN_TAIL
+            ]
+            tail.plot(*_unzip(slow), **style)
+        body.set(title="Distribution", xlabel="response time (s)", ylabel="% of requests within")
+        tail.set(title="Tail", xlabel="response time (s)", ylabel="% of requests slower")
+        body.set(xlim=(0, None), ylim=(0, 100))
+        tail.set_xlim(left=0)
+        if tail.dataLim.y1 > 0:
+            log_scale(tail, "y")
+    return plot
+
+
+def _means_and_messages(results: Sequence[Measurement]) -> Plot:
+    caption = "Means with their 95% confidence intervals, and what each policy costs in messages."
+    with drawing(caption, panels=2, height=1.1 + 0.3 * len(results), share_y=True) as plot:
+        means, messages = plot.axes
+        places = range(len(results))
+        colours = [series(index)["color"] for index in places]
+        errors = [_or_zero(result.mean_ci) for result in results]
+        means.barh(places, [_or_zero(r.mean) for r in results], 0.6, xerr=errors, color=colours)
+        counts = [_or_zero(result.messages_per_job) for result in results]
+        messages.bar_label(messages.barh(places, counts, 0.6, color=colours), fmt="%.1f", padding=3)
+        means.set_yticks(places, [result.policy[:40] for result in results])
+        means.invert_yaxis()
+        means.set(title="Mean response time (s)", xlim=(0, None))
+        messages.set(title="Control messages per request", xlim=(0, 1.15 * max(*counts, 1)))
+        for axes in plot.axes:
+            axes.grid(False, axis="y")
+    return plot
+
+
+def _curves(policies: list[str], axis: str, points: list[Point]) -> Plot:
+    caption = (
+        "Simulated, with all else unchanged, on fewer requests (of a long trace, its start). Bars "
+        "are 95% confidence intervals; a hollow mark had not settled or turned requests away."
+    )
+    with drawing(caption, panels=2) as plot:
+        means, tails = plot.axes
+        for index, policy in enumerate(policies):
+            own = [p for p in points if p.policy == policy and p.x > 0 and p.mean > 0 and p.p99 > 0]
+            style, xs = series(index), [p.x for p in own]
+            # A bar that reached zero would have no end on a logarithmic axis.
+            above = [_or_zero(p.mean_ci) for p in own]
+            below = [min(error, p.mean / 2) for error, p in zip(above, own, strict=True)]
+            means.errorbar(xs, [p.mean for p in own], [below, above], label=policy, **style)
+            tails.plot(xs, [p.p99 for p in own], **style)
+            hollow = style | {"linestyle": "", "markerfacecolor": "white", "zorder": 3}
+            means.plot(*_unzip([(p.x, p.mean) for p in own if not p.settled]), **hollow)
+            tails.plot(*_unzip([(p.x, p.p99) for p in own if not p.settled]), **hollow)
+        for axes, title in ((means, "Mean"), (tails, "p99")):
+            axes.set(title=title, xlabel=axis, ylabel="response time (s)")
+            if axes.dataLim.y1 > 0:
+                log_scale(axes, "y")
+                if axis == "dispatchers":
+                    log_scale(axes, "x")
+                    axes.set_xticks(sorted({p.x for p in points if p.x > 0}))
+    return plot
+
+
+def _curve_table(axis: str, points: list[Point]) -> Table:
+    rows = [
+        (p.policy, f"{p.x:g}", _time(p.mean), _time(p.mean_ci), _time(p.p99), p.settled)
+        for p in points
+    ]
+    columns = ["policy", axis, "mean", "± 95%", "p99", "settled"]
+    return Table(columns, rows, "The same as a table", folded=True)
+
+
+def _worker_loads(results: Sequence[Measurement]) -> Plot:
+    caption = (
+        "The work that each worker was given, over its capacity while requests arrived. "
+        "A flat line is an even spread; above 100% work was left over."
+    )
+    with drawing(caption, height=3.0) as plot:
+        (axes,) = plot.axes
+        for index, result in enumerate(results):
+            loads = sorted((100 * _or_zero(load) for load in result.worker_loads), reverse=True)
+            style = series(index, markers=len(loads) <= 16)
+            axes.plot(range(1, len(loads) + 1), loads, label=result.policy, **style)
+        axes.set(xlabel="workers, busiest first", ylabel="load (%)", ylim=(0, None))
+        axes.set_ylim(top=max(105, 1.05 * axes.get_ylim()[1]))
+        axes.locator_params("x", integer=True)
+    return plot
+
+
+def _unzip(pairs: list[tuple[float, float]]) -> tuple[list[float], list[float]]:
+    return [x for x, _ in pairs], [y for _, y in pairs]
+
+
+def _or_zero(value: float) -> float:
+    return value if math.isfinite(value) else 0.0

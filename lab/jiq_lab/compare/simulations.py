@@ -1,0 +1,115 @@
+"""The simulations of a comparison: each policy on the workload, and on variations of it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from jiq_common.core.policies.registry import POLICIES, check_policy
+from jiq_common.core.policies.spec import Options, with_score
+from jiq_common.errors import UsageError
+from jiq_common.workload.trace import Trace
+from jiq_lab.compare.comparison import MAX_POLICIES, Measurement, Point, simulated
+from jiq_lab.runner.runner import OnProgress, Runner
+from jiq_lab.simulator.run import simulate
+from jiq_lab.simulator.scenario import CENTRAL_QUEUE, Scenario, check_scenario
+
+DEFAULT_POLICIES = ("jiq-borrow", "jiq-sq", "sq", "least-conn", "p2c", "round-robin")
+LOADS = (0.5, 0.7, 0.8, 0.9, 0.95)
+DISPATCHER_COUNTS = (1, 2, 4, 8, 16)
+JOBS_PER_WORKER = 500
+_FEWEST_JOBS, _MOST_JOBS = 100_000, 2_000_000
+_CURVE_SHARE = 4
+"""A point of a curve gets this many times fewer jobs than the comparison itself."""
+
+
+class Simulations(NamedTuple):
+    results: list[Measurement]
+    by_load: list[Point]
+    by_dispatchers: list[Point]
+
+
+def scenarios_for(base: Scenario, policies: Sequence[str]) -> list[Scenario]:
+    """The same cluster and requests under each policy, checked.
+
+    Only a policy that can wait for a slot is strict, and `parallel` gets whole jobs like the rest.
+    """
+    if not 1 <= len(policies) <= MAX_POLICIES:
+        raise UsageError(f"there are {len(policies)} policies; give from 1 to {MAX_POLICIES}")
+    scenarios = []
+    for policy in dict.fromkeys(policies):
+        scenario = replace(base, policy=policy, batch=base.batch or "1", strict=False)
+        check_scenario(scenario)
+        scenarios.append(replace(scenario, strict=base.strict and _waits(scenario)))
+    return scenarios
+
+
+def default_jobs(workers: float) -> int:
+    return min(max(_FEWEST_JOBS, int(JOBS_PER_WORKER * workers)), _MOST_JOBS)
+
+
+def capacity(scenario: Scenario) -> float:
+    return math.fsum(scenario._speeds())
+
+
+def run_simulations(
+    scenarios: Sequence[Scenario],
+    runner: Runner,
+    on_progress: OnProgress | None = None,
+    *,
+    results: bool = True,
+    curves: bool = True,
+) -> Simulations:
+    main = [_with_length(scenario) for scenario in scenarios]
+    shortened = [_shortened(scenario) for scenario in main] if curves else []
+    by_load = [(load, _at_load(each, load)) for each in shortened for load in LOADS]
+    by_dispatchers = [
+        (count, replace(each, dispatchers=count))
+        for each in shortened
+        for count in sorted({*DISPATCHER_COUNTS, each.dispatchers})
+        if count <= max(len(each._speeds()), each.dispatchers)
+    ]
+    main = main if results else []
+    wanted = list(dict.fromkeys([*main, *(each for _, each in (*by_load, *by_dispatchers))]))
+    values = runner.map(simulate, wanted, on_progress=on_progress, cost=lambda s: s.jobs or 1)
+    found = dict(zip(wanted, values, strict=True))
+
+    def point(x: float, scenario: Scenario) -> Point:
+        result = found[scenario]
+        settled = result.settled and not result.rejected
+        return Point(scenario.policy, x, result.mean, result.mean_ci, result.p99, settled)
+
+    return Simulations(
+        [simulated(scenario.policy, found[scenario]) for scenario in main],
+        [point(*each) for each in by_load],
+        [point(*each) for each in by_dispatchers],
+    )
+
+
+def _waits(scenario: Scenario) -> bool:
+    spec = with_score(scenario.policy, scenario.score)
+    name = Options(spec).policy
+    return check_policy(spec).waits if name in POLICIES else name == CENTRAL_QUEUE
+
+
+def _with_length(scenario: Scenario) -> Scenario:
+    count = scenario.trace.count if scenario.trace else None
+    return replace(scenario, jobs=scenario.jobs or count or default_jobs(len(scenario._speeds())))
+
+
+def _shortened(scenario: Scenario) -> Scenario:
+    jobs = scenario.jobs or _FEWEST_JOBS
+    trace = scenario.trace
+    if not isinstance(trace, Trace):
+        return replace(scenario, jobs=max(jobs // _CURVE_SHARE, min(jobs, 1000)))
+    jobs = min(jobs, default_jobs(len(scenario._speeds())) // _CURVE_SHARE)
+    kept = jobs + (scenario.warmup_jobs or 0)
+    if kept < trace.count and trace.times[kept - 1] > 0 and trace.sizes[:kept].any():
+        trace = replace(trace, times=trace.times[:kept], sizes=trace.sizes[:kept])
+    return replace(scenario, trace=trace, jobs=jobs)
+
+
+def _at_load(scenario: Scenario, load: float) -> Scenario:
+    if isinstance(scenario.trace, Trace):
+        return replace(scenario, trace=scenario.trace.with_work_rate(load * capacity(scenario)))
+    return replace(scenario, load=load)

@@ -1,0 +1,83 @@
+"""Which policy wins, and whether the difference is beyond noise."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from jiq_common.core.policies.spec import Options
+from jiq_common.errors import UsageError
+from jiq_common.units import format_duration
+from jiq_lab.compare.comparison import Measurement
+from jiq_lab.simulator.confidence import half_width
+from jiq_lab.simulator.scenario import IDEALS
+
+TOLERATED_REJECTIONS = 0.001
+"""Turning requests away lowers the mean, so beyond this share a policy cannot win by it."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    winner: str | None
+    beyond_noise: bool
+    text: str
+
+
+def judge(results: Sequence[Measurement]) -> Verdict:
+    served = [result for result in results if result.mean > 0]
+    real = [result for result in served if not _is_ideal(result.policy)] or served
+    if not real:
+        return Verdict(None, False, "No policy served any request.")
+    allowed = min(result.rejected_share for result in real) + TOLERATED_REJECTIONS
+    best, *others = sorted(real, key=lambda r: (r.rejected_share > allowed, r.mean))
+    mean = format_duration(best.mean)
+    if not others:
+        return Verdict(None, False, f"{best.policy} has a mean of {mean}, and no rival here.")
+    second = others[0]
+    if second.rejected_share > allowed:
+        text = (
+            f"{best.policy} wins by serving the most requests, with a mean of {mean}: "
+            f"{second.policy} turned away {second.rejected_share:.1%} of them."
+        )
+        return Verdict(best.policy, True, text)
+
+    gap, noise = second.mean - best.mean, difference_ci(best, second)
+    beyond_noise = gap > noise
+    lead = f"{mean}, {_percent(gap / second.mean)} below that of {second.policy}"
+    if beyond_noise:
+        text = f"{best.policy} wins: its mean is {lead}, and the difference is beyond noise"
+    else:
+        text = (
+            f"No clear winner: {best.policy} has the lowest mean, {lead}, "
+            "but the difference is within noise"
+        )
+    if not math.isnan(noise):
+        text += f" ({format_duration(gap)} ± {format_duration(noise)})"
+    tail = min((r for r in real if r.rejected_share <= allowed), key=lambda r: r.p99)
+    if tail.p99 < 0.95 * best.p99:
+        text += (
+            f". The lowest p99 is that of {tail.policy}: {format_duration(tail.p99)} "
+            f"against {format_duration(best.p99)}"
+        )
+    return Verdict(best.policy, beyond_noise, text + ".")
+
+
+def difference_ci(one: Measurement, other: Measurement) -> float:
+    """Half the 95% interval of the difference in means.
+
+    Both met the same requests, so pairing their blocks cancels the noise that they share.
+    """
+    if len(one.block_means) != len(other.block_means):
+        return math.hypot(one.mean_ci, other.mean_ci)
+    differences = [a - b for a, b in zip(one.block_means, other.block_means, strict=True)]
+    return half_width(differences) if all(map(math.isfinite, differences)) else math.nan
+
+
+def _is_ideal(policy: str) -> bool:
+    try:
+        return Options(policy).policy in IDEALS
+    except UsageError:
+        return False
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
