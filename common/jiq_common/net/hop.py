@@ -13,6 +13,7 @@ FROM = b"jiq-from"  # the dispatcher's name
 AUTH = b"jiq-auth"
 TOKEN = b"jiq-token"  # INCARNATION.SERIAL
 SLOT_FREE = b"jiq-slot-free"
+RELEASE = b"jiq-release"  # the slot is free again once the app accepts the upgrade
 
 # On a worker's 503: the app has not seen the request. The value is one of the reasons below.
 REFUSED = b"jiq-refused"
@@ -23,6 +24,7 @@ FULL = b"full"  # no slot is free, or the token was revoked
 UNREACHABLE = b"unreachable"  # the app is down or did not wake, or this is not the worker meant
 
 SLOT_FREE_FIELD = SLOT_FREE + b": 1\r\n"
+RELEASE_FIELD = RELEASE + b": 1\r\n"
 
 
 def proof(secret: bytes, worker: str) -> bytes:

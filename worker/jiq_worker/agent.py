@@ -1,0 +1,85 @@
+"""The agent: joins the workers of one process to the dispatchers."""
+
+import asyncio
+import logging
+from time import monotonic
+
+from jiq_common.core.messages import Message
+from jiq_common.core.timing import BEAT
+from jiq_common.core.worker import WorkerSettings
+from jiq_common.net.addresses import Address, Origin
+from jiq_common.net.control.agent_end import AgentLinks
+from jiq_common.net.control.security import Security
+from jiq_worker.hosted import HostedWorker
+from jiq_worker.settings import AgentSettings
+
+log = logging.getLogger("jiq.worker")
+
+# For requests that a dispatcher sent before it heard that the workers are leaving.
+_NOTICE = 0.25
+_POLL = 0.02
+
+
+class Agent:
+    def __init__(self, name: str, settings: AgentSettings, security: Security) -> None:
+        self.workers: dict[str, HostedWorker] = {}
+        self.links = AgentLinks(
+            name, settings.dispatchers, self, security=security, links=settings.links
+        )
+        self._timer: asyncio.TimerHandle | None = None
+
+    def add(self, settings: WorkerSettings, origin: Origin) -> HostedWorker:
+        """Host one more worker. Call it before `start`."""
+        worker = self.workers[settings.name] = HostedWorker(settings, origin, self.links.send)
+        return worker
+
+    def start(self) -> None:
+        self.links.start()
+        self._beat()
+
+    async def drain(self) -> None:
+        """Tell the dispatchers to send no more, and wait for the requests in progress."""
+        for worker in self.workers.values():
+            worker.leave()
+        if self.links.linked:
+            await asyncio.sleep(_NOTICE)
+        while self.in_progress():
+            await asyncio.sleep(_POLL)
+
+    def in_progress(self) -> int:
+        return sum(worker.in_progress for worker in self.workers.values())
+
+    async def close(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        for worker in self.workers.values():
+            worker.close()
+        await self.links.close()
+
+    def link_up(self, dispatcher: str, local_host: str, /) -> None:
+        for worker in self.workers.values():
+            worker.link_up(dispatcher, local_host)
+            if worker.origin.address.is_loopback and not Address(local_host).is_loopback:
+                self.links.complain(
+                    f"{dispatcher} seems to be on another host, and cannot reach loopback here; "
+                    "add --listen 0.0.0.0:PORT"
+                )
+
+    def link_down(self, dispatcher: str, /) -> None:
+        now = monotonic()
+        for worker in self.workers.values():
+            worker.link_down(now, dispatcher)
+
+    def receive(self, dispatcher: str, name: str, message: Message, /) -> None:
+        if worker := self.workers.get(name):
+            worker.core.receive(monotonic(), dispatcher, message)
+            worker.settle()
+
+    def settle(self) -> None:
+        """Each worker has settled already, and the links write once a loop turn."""
+
+    def _beat(self) -> None:
+        self._timer = asyncio.get_running_loop().call_later(BEAT, self._beat)
+        now = monotonic()
+        for worker in self.workers.values():
+            worker.beat(now)

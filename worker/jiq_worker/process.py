@@ -1,0 +1,179 @@
+"""One `jiq worker` from start to exit: its listeners, its agent, reloads and the drain."""
+
+import asyncio
+import gc
+import logging
+import socket
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from jiq_common.core.worker import WorkerSettings
+from jiq_common.errors import UsageError
+from jiq_common.net.http.server import Relay
+from jiq_common.net.listen import bind, bound_address
+from jiq_common.net.loop import Signals
+from jiq_common.net.tls import ServerTls, client_context
+from jiq_worker.admission import Doorman
+from jiq_worker.agent import Agent
+from jiq_worker.app import App, AppFailed
+from jiq_worker.settings import AppSettings, ProcessSettings
+from jiq_worker.sidecar import Sidecar
+
+if TYPE_CHECKING:
+    from jiq_worker.synthetic import SyntheticWorker
+
+log = logging.getLogger("jiq.worker")
+
+
+class WorkerProcess:
+    def __init__(self, settings: ProcessSettings, reread: Callable[[], ProcessSettings]) -> None:
+        self._settings = settings
+        self._reread = reread
+        self._security = settings.agent.security()
+        self._ports: list[int] = []
+        self._apps: list[App] = []
+        self._servers: list[Sidecar | SyntheticWorker] = []
+
+    async def run(self) -> int:
+        """Serve until SIGTERM or SIGINT, or until an app of ours dies. Returns the exit status."""
+        self._signals = Signals(self._reload)
+        async with AsyncExitStack() as exits:
+            listeners = [exits.enter_context(self._bind(n)) for n in range(self._settings.count)]
+            self._ports = [bound_address(listener).port for listener in listeners]
+            self._agent = Agent(self._worker(0).name, self._settings.agent, self._security)
+            if self._settings.admin:
+                from jiq_worker.admin import WorkerAdmin
+
+                admin = Relay(WorkerAdmin(self._agent, self._strangers))
+                admin.start(bind(self._settings.admin, "--admin"))
+                exits.callback(admin.close)
+            exits.push_async_callback(self._close)
+            stopping = asyncio.create_task(self._signals.stop.wait())
+            exits.callback(stopping.cancel)
+            try:
+                if await self._prepare_apps(unless=stopping):
+                    await self._start(listeners)
+                    await self._serve(until=stopping)
+            except AppFailed as failure:
+                log.error("%s", failure)
+                return failure.status or 1
+        return 0
+
+    def _bind(self, index: int) -> socket.socket:
+        first = self._settings.agent.listen
+        return bind(replace(first, port=first.port and first.port + index))
+
+    def _worker(self, index: int) -> WorkerSettings:
+        settings = self._settings
+        numbered = index if settings.count > 1 else None
+        return settings.agent.worker(self._ports[index], settings.power, numbered)
+
+    def _strangers(self) -> int:
+        return sum(server.doorman.turned_away for server in self._servers)
+
+    async def _prepare_apps(self, unless: "asyncio.Task[bool]") -> bool:
+        kind = self._settings.kind
+        if not isinstance(kind, AppSettings):
+            return True
+        tls = client_context(kind.backend_ca) if kind.backend_ca else None
+        self._apps = [App(self._worker(n).name, n, kind, tls) for n in range(len(self._ports))]
+        pending = {asyncio.create_task(app.prepare()) for app in self._apps}
+        try:
+            while pending and not unless.done():
+                await asyncio.wait([unless, *pending], return_when=asyncio.FIRST_COMPLETED)
+                for task in [task for task in pending if task.done()]:
+                    pending.remove(task)
+                    task.result()
+        finally:
+            for task in pending:
+                task.cancel()
+            await asyncio.gather(*pending, return_exceptions=True)
+        return not unless.done()
+
+    async def _start(self, listeners: list[socket.socket]) -> None:
+        agent, kind = self._settings.agent, self._settings.kind
+        tls = ServerTls(agent.cluster_cert, agent.cluster_key) if agent.cluster_cert else None
+        for index, listener in enumerate(listeners):
+            origin = agent.origin(self._ports[index], tls is not None, index)
+            worker = self._agent.add(self._worker(index), origin)
+            doorman = Doorman(self._security.secret, worker.name)
+            server: Sidecar | SyntheticWorker
+            if isinstance(kind, AppSettings):
+                server = Sidecar(worker, doorman, self._apps[index])
+            else:
+                from jiq_worker import synthetic  # a sidecar does without aiohttp
+
+                server = synthetic.SyntheticWorker(worker, doorman, kind)
+            await server.start(listener, tls)
+            self._servers.append(server)
+        self._agent.start()
+        gc.freeze()  # what was imported lives for good, so collections need not walk it
+        self._say_where()
+
+    def _say_where(self) -> None:
+        first, *others = self._agent.workers.values()
+        for app, worker in zip(self._apps, [first, *others], strict=False):
+            log.info("%s serves %s at %s", worker.name, app.origin, worker.origin)
+        if not self._apps:
+            more = f", and {len(others)} more up to {others[-1].origin}" if others else ""
+            log.info("%s emulates a server at %s%s", first.name, first.origin, more)
+        if not self._settings.agent.dispatchers:
+            log.info("no --dispatcher is given, so only requests sent straight here will come")
+
+    async def _serve(self, until: "asyncio.Task[bool]") -> None:
+        deaths = [app.died for app in self._apps]
+        await asyncio.wait([until, *deaths], return_when=asyncio.FIRST_COMPLETED)
+        failures = [death.result() for death in deaths if death.done()]
+        await self._signals.unless_hurried(self._drain())
+        if failures:
+            raise failures[0]
+
+    async def _drain(self) -> None:
+        timeout = self._settings.drain_timeout
+        log.info("draining, with %d requests in progress", self._agent.in_progress())
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                await self._agent.drain()
+                await asyncio.gather(*(server.drain(timeout) for server in self._servers))
+        if left := self._agent.in_progress():
+            log.warning("--drain-timeout has passed; cutting off %d requests", left)
+
+    async def _close(self) -> None:
+        await asyncio.gather(self._agent.close(), *(server.close() for server in self._servers))
+        stopping = asyncio.gather(*(app.close() for app in self._apps))
+        await self._signals.unless_hurried(asyncio.wait_for(stopping, None))
+
+    def _reload(self) -> None:
+        if len(self._servers) < self._settings.count or self._signals.stop.is_set():
+            return
+        try:
+            new = _reloadable_part(self._settings, self._reread())
+        except UsageError as error:
+            log.error("keeping the old configuration: %s", error)
+            return
+        self._settings = new
+        for index, worker in enumerate(self._agent.workers.values()):
+            worker.reconfigure(self._worker(index))
+        for server in self._servers:
+            if isinstance(server, Sidecar) and isinstance(new.kind, AppSettings):
+                server.reconfigure(new.kind)
+        log.info("reloaded the configuration")
+
+
+def _reloadable_part(old: ProcessSettings, new: ProcessSettings) -> ProcessSettings:
+    kind = old.kind
+    if isinstance(kind, AppSettings) and isinstance(new.kind, AppSettings):
+        if bool(kind.wake_command) != bool(new.kind.wake_command):
+            raise UsageError("adding or removing --wake-command needs a restart")
+        kind = replace(
+            new.kind, backends=kind.backends, command=kind.command, backend_ca=kind.backend_ca
+        )
+    agent = replace(
+        old.agent, labels=new.agent.labels, slots=new.agent.slots, strict=new.agent.strict
+    )
+    merged = replace(old, agent=agent, kind=kind, power=new.power, drain_timeout=new.drain_timeout)
+    if merged != new:
+        log.warning("addresses, names, files and what is served change only with a restart")
+    return merged
