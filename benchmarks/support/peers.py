@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,6 +41,16 @@ def version(name: str) -> str:
 def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
+
+
+def free_ports(count: int) -> int:
+    """The first of `count` free ports in a row, below those that the system hands out."""
+    for first in range(20_000, 32_000 - count, count):
+        with suppress(OSError), ExitStack() as held:
+            for port in range(first, first + count):
+                held.enter_context(socket.create_server(("127.0.0.1", port)))
+            return first
+    raise RuntimeError(f"there are no {count} free ports in a row")
 
 
 def pin(pid: int, core: int | None) -> None:
@@ -123,14 +133,15 @@ def nginx(
 
 
 @contextmanager
-def nginx_origin(large: int = 0, core: int | None = None) -> Iterator[Server]:
-    """The cheapest of backends: `/large` gives `large` bytes, and any other path three."""
-    port = free_port()
+def nginx_origin(large: int = 0, core: int | None = None, ports: int = 1) -> Iterator[Server]:
+    """The cheapest of backends, on `ports` ports in a row. `/large` gives `large` bytes."""
+    port = free_port() if ports == 1 else free_ports(ports)
+    listens = "".join(f"listen 127.0.0.1:{port + i} backlog=4096; " for i in range(ports))
     with tempfile.TemporaryDirectory() as root:
         with Path(root, "large").open("wb") as sparse:
             sparse.truncate(large)
         http = (
-            f"server {{ listen 127.0.0.1:{port} backlog=4096; "
+            f"server {{ {listens}"
             f"location = /large {{ root {root}; sendfile on; }} "
             'location / { return 200 "ok\\n"; } }'
         )

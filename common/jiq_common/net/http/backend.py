@@ -12,7 +12,14 @@ from jiq_common.net.http import fields
 from jiq_common.net.http.chunked import CHUNKED_FIELD, ChunkedDecoder, frame
 from jiq_common.net.http.fields import Malformed
 from jiq_common.net.http.handler import Ending
-from jiq_common.net.http.response import CHUNKED, UNTIL_CLOSE, Response, may_begin_head, repair
+from jiq_common.net.http.response import (
+    CHUNKED,
+    UNTIL_CLOSE,
+    Response,
+    may_begin_head,
+    read_usual,
+    repair,
+)
 from jiq_common.net.http.settings import MAX_RESPONSE_HEAD
 from jiq_common.net.http.upload import ENDLESS, Upload
 
@@ -131,33 +138,51 @@ class BackendConnection(asyncio.Protocol):
         if exchange is None:
             self._upstream.closed_idle(self)  # bytes that answer nothing, such as a 408
             return self.transport.abort()
+        if not self._heard:
+            self._heard = True
+            if exchange.method != b"HEAD" and (usual := read_usual(data)):
+                return self._relay_whole(exchange, usual)
         exchange.client.quiet_since = 0.0
         try:
             if self._left:
-                return self._relay_body(exchange, b"", data)
-            if not self._heard:
-                self._heard = True
-            elif self._partial:
-                data, self._partial = self._partial + data, b""
-            while data and self.exchange is exchange:
-                end = data.find(b"\r\n\r\n", 0, MAX_RESPONSE_HEAD) + 4
-                if end < 4:
-                    if len(data) >= MAX_RESPONSE_HEAD or not may_begin_head(data):
-                        raise Malformed("the response's head is too large, or is not HTTP")
-                    self._partial = data
-                    return
-                try:
-                    response = Response(data[:end])
-                except Malformed:
-                    response = Response(repair(data[:end]))
-                data = data[end:]
-                if response.status >= 200:
-                    return self._relay_final(exchange, response, data)
-                if response.status == 101:
-                    return self._open_tunnel(exchange, response, data)
-                self._relay_interim(exchange, response)
+                self._relay_body(exchange, b"", data)
+            else:
+                self._read_heads(exchange, data)
         except Malformed as error:
             self.give_up(Ending.DROPPED, str(error))
+
+    def _relay_whole(self, exchange: Exchange, usual: tuple[int, int, bytes]) -> None:
+        client = exchange.client
+        exchange.status, exchange.body_bytes, data = usual
+        client.handler.on_response(exchange)
+        if self.exchange is not exchange:
+            return
+        if added := exchange.begin(exchange.status):
+            end = len(data) - exchange.body_bytes
+            data = b"".join((_without_own_id(exchange, data[:end])[:-2], added, data[end - 2 :]))
+        client.write(data)
+        self._reusable = True
+        self._complete(exchange)
+
+    def _read_heads(self, exchange: Exchange, data: bytes) -> None:
+        data, self._partial = self._partial + data, b""
+        while data and self.exchange is exchange:
+            end = data.find(b"\r\n\r\n", 0, MAX_RESPONSE_HEAD) + 4
+            if end < 4:
+                if len(data) >= MAX_RESPONSE_HEAD or not may_begin_head(data):
+                    raise Malformed("the response's head is too large, or is not HTTP")
+                self._partial = data
+                return
+            try:
+                response = Response(data[:end])
+            except Malformed:
+                response = Response(repair(data[:end]))
+            data = data[end:]
+            if response.status >= 200:
+                return self._relay_final(exchange, response, data)
+            if response.status == 101:
+                return self._open_tunnel(exchange, response, data)
+            self._relay_interim(exchange, response)
 
     def _relay_interim(self, exchange: Exchange, response: Response) -> None:
         wanted = not exchange.old_version
@@ -194,8 +219,7 @@ class BackendConnection(asyncio.Protocol):
             length = 0
         if b"\nDate:" not in section and b"\ndate:" not in section.lower():
             added += fields.date_field()
-        if exchange.response_fields and client.relay.settings.request_id:
-            section = fields.without(section, (b"x-request-id",))
+        section = _without_own_id(exchange, section)
         head = b"".join(
             (b"HTTP/1.1 ", response.line, section[:-2], added, exchange.begin(status), b"\r\n")
         )
@@ -379,3 +403,10 @@ class BackendConnection(asyncio.Protocol):
         else:
             never_sent = unseen and exchange.replayable
             self.give_up(Ending.UNREACHABLE if never_sent else Ending.DROPPED, "it closed early")
+
+
+def _without_own_id(exchange: Exchange, section: bytes) -> bytes:
+    """The relay repeats the request's id, so a backend's copy would make two."""
+    if exchange.client.relay.settings.request_id:
+        return fields.without(section, (b"x-request-id",))
+    return section

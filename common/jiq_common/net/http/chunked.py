@@ -15,7 +15,7 @@ CHUNKED_FIELD = b"Transfer-Encoding: chunked\r\n"
 _SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;%b)?\r\n" % fields.VALUE)
 _MAX_SIZE_LINE = 4096
 _NOT_IN_TRAILERS = fields.cutter(
-    fields.HOP_BY_HOP, fields.FRAMING, fields.INTERNAL, fields.FORWARDING, b"host"
+    *fields.HOP_BY_HOP, *fields.FRAMING, *fields.INTERNAL, *fields.FORWARDING, b"host"
 )
 _SIZE, _DATA, _DATA_END, _TRAILERS = range(4)
 

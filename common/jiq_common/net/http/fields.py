@@ -14,11 +14,20 @@ from httptools import HttpParserError, HttpRequestParser
 
 TOKEN = rb"[-!#$%&'*+.^_`|~0-9A-Za-z]+"
 VALUE = rb"[\t -~\x80-\xff]*"
-HOP_BY_HOP = rb"connection|keep-alive|proxy-connection|te|upgrade|proxy-auth(?:orization|enticate)"
-FRAMING = rb"content-length|transfer-encoding"
+KEEP_ALIVE_LINE = b"\nConnection: keep-alive\r\n"
+
+# Patterns for the names that the relay acts on.
+HOP_BY_HOP = (
+    b"connection",
+    b"keep-alive",
+    b"proxy-(?:connection|authorization|authenticate)",
+    b"te",
+    b"upgrade",
+)
+FRAMING = (b"content-length", b"transfer-encoding")
 # CGI and WSGI servers read an underscore as a hyphen, so both spellings are ours.
-INTERNAL = rb"jiq[-_][-!#$%&'*+.^_`|~0-9a-z]*"
-FORWARDING = rb"x[-_]forwarded[-_][-_a-z0-9]+|forwarded|x[-_]real[-_]ip"
+INTERNAL = (b"jiq[-_](?:%b)?" % TOKEN,)
+FORWARDING = (b"x[-_](?:forwarded[-_]%b|real[-_]ip)" % TOKEN, b"forwarded")
 
 _FIELD = re.compile(rb"\n(%b):[ \t]*(%b)\r" % (TOKEN, VALUE))
 
@@ -32,13 +41,27 @@ class Malformed(Exception):
         self.kind = kind
 
 
+def any_of(*names: bytes) -> bytes:
+    """A pattern for these names in any case.
+
+    `re` passes over an alternative quickly only if it starts with a plain set of characters.
+    """
+    return b"|".join(b"[%b%b](?i:%b)" % (name[:1], name[:1].upper(), name[1:]) for name in names)
+
+
+def initials(*names: bytes) -> bytes:
+    """A pattern that rules out, in one step, most lines that are neither folded nor so named."""
+    letters = bytes(sorted({name[0] for name in names}))
+    return rb"(?=[ \t%b%b])" % (letters, letters.upper())
+
+
 def cutter(*names: bytes) -> re.Pattern[bytes]:
     """A pattern whose `split` gives the rest of a section, between each name and its value.
 
     A folded line gives None for both.
     """
     return re.compile(
-        rb"\n(?:(%b):[ \t]*(%b)\r(?=\n)|[ \t])" % (b"|".join(names), VALUE), re.IGNORECASE
+        rb"\n%b(?:(%b):[ \t]*(%b)\r(?=\n)|[ \t])" % (initials(*names), any_of(*names), VALUE)
     )
 
 
@@ -72,10 +95,10 @@ def lookup(section: bytes, name: bytes) -> bytes | None:
 
 
 def without(section: bytes, names: Collection[bytes]) -> bytes:
-    """The section less the fields with these lower-case names."""
+    """The section, or whole head, less the fields with these lower-case names."""
     lines = section.split(b"\n")
     kept = [line for line in lines[1:-2] if line.partition(b":")[0].lower() not in names]
-    return b"\n".join([b"", *kept, *lines[-2:]])
+    return b"\n".join([lines[0], *kept, *lines[-2:]])
 
 
 def tokens(value: bytes) -> set[bytes]:

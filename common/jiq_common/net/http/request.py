@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from jiq_common.net.http import fields
 from jiq_common.net.http.chunked import CHUNKED_FIELD
-from jiq_common.net.http.fields import Malformed, check
+from jiq_common.net.http.fields import KEEP_ALIVE_LINE, Malformed, check
 from jiq_common.net.http.settings import MAX_FIELDS
 
 CHUNKED = -1
@@ -21,13 +21,16 @@ _is_host = re.compile(_HOST).fullmatch
 _match_absolute = re.compile(rb"(?i:https?)://(%b)([/?].*)?" % _HOST).fullmatch
 _match_other_version = re.compile(rb"\S+ \S+ HTTP/[02-9]\.\d\r\n").match
 _cut = fields.cutter(
-    fields.HOP_BY_HOP,
-    fields.FRAMING,
-    fields.INTERNAL,
-    fields.FORWARDING,
-    b"host|expect|max-forwards",
+    *fields.HOP_BY_HOP,
+    *fields.FRAMING,
+    *fields.INTERNAL,
+    *fields.FORWARDING,
+    b"host",
+    b"expect",
+    b"max-forwards",
 ).split
 _NO_FIELDS: dict[bytes, bytes] = {}
+_J, _X, _UNDERSCORE = b"jx_"
 _PLAIN_OPTIONS = frozenset({b"close", b"keep-alive", b"upgrade"})
 
 
@@ -66,7 +69,8 @@ class Request:
         self.expects_continue = self.is_last_hop = False
         if len(head) > 4 * MAX_FIELDS and head.count(b"\n") - 2 > MAX_FIELDS:
             raise Malformed(f"more than {MAX_FIELDS} header fields", 431, "header-size")
-        parts = _cut(head[start.end() :])
+        section = head[start.end() :]
+        parts = _cut(section if minor == b"0" else section.replace(KEEP_ALIVE_LINE, b"\n"))
         if len(parts) == 1:
             self.section: bytes = parts[0]
             check(self.section)
@@ -99,16 +103,16 @@ class Request:
             if parts[at] is None:
                 raise Malformed("a header line is folded")
             name, value = parts[at].lower(), parts[at + 1].rstrip()
-            if name == b"connection":
-                options += b"," + value
-            elif name == b"content-length" or name == b"transfer-encoding":
-                self._read_framing(name, value)
-            elif name.startswith(b"jiq"):
+            if name[0] == _J:
                 self.internal[name] = value
-            elif name.startswith((b"x-", b"f")):
-                if b"_" not in name:
+            elif name[0] == _X or name == b"forwarded":
+                if _UNDERSCORE not in name:
                     earlier = self.forwarded.get(name)
                     self.forwarded[name] = b"%b, %b" % (earlier, value) if earlier else value
+            elif name == b"content-length" or name == b"transfer-encoding":
+                self._read_framing(name, value)
+            elif name == b"connection":
+                options += b"," + value
             elif name == b"host":
                 if host is not None or not _is_host(value):
                     raise Malformed("Host is malformed or repeated")
@@ -121,7 +125,7 @@ class Request:
                 self.expects_continue = not self.old_version
             elif name == b"max-forwards":
                 self._read_max_forwards(value)
-        if options and (self.old_version or options.lower() != b",keep-alive"):
+        if options:
             self._read_options(fields.tokens(options), upgrade)
         return host
 

@@ -3,8 +3,10 @@
 import re
 from http import HTTPStatus
 
+from httptools import HttpParserError, HttpResponseParser
+
 from jiq_common.net.http import fields
-from jiq_common.net.http.fields import Malformed, check
+from jiq_common.net.http.fields import KEEP_ALIVE_LINE, Malformed, check
 
 # What `length` can be, besides a number of bytes.
 CHUNKED = -1
@@ -14,11 +16,45 @@ PLAIN_TEXT = b"text/plain; charset=utf-8"
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
 _match_start = re.compile(rb"HTTP/1\.(\d) (([1-9]\d\d)(?: %b)?\r)(?=\n)" % fields.VALUE).match
-_cut = fields.cutter(fields.FRAMING, fields.HOP_BY_HOP, fields.INTERNAL).split
+_MANAGED = (*fields.FRAMING, *fields.HOP_BY_HOP, *fields.INTERNAL)
+_cut = fields.cutter(*_MANAGED).split
+_match_usual = re.compile(
+    rb"HTTP/1\.1 (?!204|304)([2-5]\d\d) [ -~]*\r"
+    rb"(?:\n(?:[Dd]ate:()[^\r]*|[Cc]ontent-[Ll]ength: (\d{1,9})"
+    rb"|Connection: keep-alive(?(4)(?!))()"  # once only
+    rb"|(?!%b(?:[ \t]|(?:%b)[ \t:]))[^\r]+)\r){2,64}\n\r\n"
+    % (fields.initials(*_MANAGED), fields.any_of(*_MANAGED))
+).match
 _FOLD = re.compile(rb"\r\n[ \t]+")
 _SPACE_BEFORE_COLON = re.compile(rb"(\n%b)[ \t]+:" % fields.TOKEN)
 _NO_FIELDS: dict[bytes, bytes] = {}
 _PHRASES = {status.value: status.phrase.encode() for status in HTTPStatus}
+
+_parser = HttpResponseParser(None)
+
+
+def read_usual(data: bytes) -> tuple[int, int, bytes] | None:
+    """The status, the body's size and the bytes to send on, if `data` is of the usual kind.
+
+    That is one whole response, with a length and a date, and with no field that needs care but
+    `Connection: keep-alive`. This takes under half the time that a `Response` does.
+    """
+    global _parser
+    head = _match_usual(data)
+    if head is None:
+        return None
+    status, date, length, keep_alive = head.groups()
+    size = len(data) - head.end()
+    if date is None or length is None or int(length) != size:
+        return None
+    try:
+        _parser.feed_data(data)
+    except HttpParserError:
+        _parser = HttpResponseParser(None)
+        return None
+    if keep_alive is not None:
+        data = data.replace(KEEP_ALIVE_LINE, b"\n", 1)
+    return int(status), size, data
 
 
 class Response:
@@ -37,7 +73,8 @@ class Response:
         self.length = UNTIL_CLOSE
         self.internal = _NO_FIELDS
         self.upgrade = b""
-        parts = _cut(head[start.end() :])
+        section = head[start.end() :]
+        parts = _cut(section if minor == b"0" else section.replace(KEEP_ALIVE_LINE, b"\n"))
         self.section = b"".join(parts[::3])
         check(self.section)
         options = b""
@@ -60,7 +97,7 @@ class Response:
                 self.upgrade = value.rstrip()
             elif name.startswith(b"jiq"):
                 self.internal = {**self.internal, name: value.rstrip()}
-        if options and not (self.keep_alive and options == b",keep-alive"):
+        if options:
             self._read_options(fields.tokens(options))
 
     def _read_options(self, options: set[bytes]) -> None:

@@ -99,8 +99,7 @@ class _Collector(Client):
             return
         if len(self._body) > self._room:
             return self._report_oversized()
-        section = fields.without(b"\n" + self._head + b"\r\n\r\n", (b"connection",))
-        pairs = fields.pairs(section[section.index(b"\r") :])
+        pairs = fields.pairs(fields.without(self._head + b"\r\n\r\n", (b"connection",)))
         self._on_result(Result(exchange.status, pairs, bytes(self._body)))
 
     def break_off(self, exchange: Exchange) -> None:

@@ -1,0 +1,14 @@
+"""httpbin, for gunicorn.
+
+On Python 3.11 its newer releases pin a greenlet that Locust cannot use, and 0.10.0 imports a
+function that Werkzeug 3 has moved.
+"""
+
+import werkzeug.http
+from werkzeug.datastructures import Authorization
+
+werkzeug.http.parse_authorization_header = Authorization.from_header
+
+from httpbin import app  # noqa: E402
+
+__all__ = ["app"]
