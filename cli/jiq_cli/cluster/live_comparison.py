@@ -32,7 +32,6 @@ _LOGGED_TARGET = re.compile(r"/(\d+)\?work=([^&]+)")
 
 
 def measure_live(scenarios: Sequence[Scenario], duration: float | None) -> list[Measurement]:
-    _check(scenarios)
     load = _load(scenarios[0], duration)
     note(
         f"Running live: {format_duration(load.end)} of requests for each policy, "
@@ -57,7 +56,7 @@ def measure_live(scenarios: Sequence[Scenario], duration: float | None) -> list[
     ]
 
 
-def _check(scenarios: Sequence[Scenario]) -> None:
+def check_live(scenarios: Sequence[Scenario]) -> None:
     base = scenarios[0]
     only_simulated = {
         "--delay": base.delay,

@@ -83,6 +83,7 @@ def command(output: Path, redraw: Path | None, as_json: bool, **given: Any) -> N
 
 
 def _compare(given: dict[str, Any], output: Path) -> "Comparison":
+    from jiq_cli.cluster.live_comparison import check_live, measure_live
     from jiq_lab.compare.comparison import Comparison
     from jiq_lab.compare.simulations import DEFAULT_POLICIES, run_simulations, scenarios_for
     from jiq_lab.reports.files import writing
@@ -96,16 +97,14 @@ def _compare(given: dict[str, Any], output: Path) -> "Comparison":
     given["policies"] = given["policies"] or (*DEFAULT_POLICIES, *["score"] * bool(given["score"]))
     base = scenario_from(given)
     scenarios = scenarios_for(base, given["policies"])
-    description, warnings = _describe(base)
+    if live:
+        check_live(scenarios)
     with writing(output / "result.json"):
         TemporaryFile(dir=output).close()  # better to fail now than after the run
+    description, warnings = _describe(base)
 
     with Runner(processes=given["processes"], scheduler=given["scheduler"]) as runner:
-        results = None
-        if live:
-            from jiq_cli.cluster.live_comparison import measure_live
-
-            results = measure_live(scenarios, given["duration"])
+        results = measure_live(scenarios, given["duration"]) if live else None
         with progress("simulating") as update:
             runs = run_simulations(
                 scenarios, runner, update, results=not live, curves=given["curves"]
@@ -166,8 +165,6 @@ def _as_given(given: dict[str, Any]) -> dict[str, Any]:
         replaced = ("service", "arrivals", "load")
         values |= {name: None for name in replaced if not was_given(name)}
     flags = {option.name: option.opts[0][2:] for option in command.params}
-    return {
-        flag: values[name]
-        for name, flag in flags.items()
-        if name in values and name not in ("processes", "scheduler")
-    }
+    del flags["processes"], flags["scheduler"]
+    chosen = {flag: values[name] for name, flag in flags.items() if name in values}
+    return dict(json.loads(json.dumps(chosen, default=str)))

@@ -113,7 +113,7 @@ def observed(
 
 def to_document(comparison: Comparison) -> dict[str, Any]:
     """Plain JSON values; what is not a finite number is null."""
-    text = json.dumps({"version": VERSION, **asdict(comparison)}, default=str)
+    text = json.dumps({"version": VERSION, **asdict(comparison)})
     document: dict[str, Any] = json.loads(text, parse_constant=lambda _: None)
     return document
 

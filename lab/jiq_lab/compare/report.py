@@ -120,7 +120,11 @@ def _distributions(results: Sequence[Measurement]) -> Plot:
 
 
 def _means_and_messages(results: Sequence[Measurement]) -> Plot:
-    caption = "Means with their 95% confidence intervals, and what each policy costs in messages."
+    caption = (
+        "Means with their 95% confidence intervals, and each policy's cost in messages. An "
+        "interval includes the traffic's own ups and downs, which all policies share, so two may "
+        "overlap although one policy is always ahead."
+    )
     with drawing(caption, panels=2, height=1.1 + 0.3 * len(results), share_y=True) as plot:
         means, messages = plot.axes
         places = range(len(results))
@@ -151,7 +155,9 @@ def _curves(policies: list[str], axis: str, points: list[Point]) -> Plot:
             # A bar that reached zero would have no end on a logarithmic axis.
             above = [_or_zero(p.mean_ci) for p in own]
             below = [min(error, p.mean / 2) for error, p in zip(above, own, strict=True)]
-            means.errorbar(xs, [p.mean for p in own], [below, above], label=policy, **style)
+            ys = [p.mean for p in own]
+            means.plot(xs, ys, label=policy, **style)
+            means.errorbar(xs, ys, [below, above], fmt="none", color=style["color"], alpha=0.3)
             tails.plot(xs, [p.p99 for p in own], **style)
             hollow = style | {"linestyle": "", "markerfacecolor": "white", "zorder": 3}
             means.plot(*_unzip([(p.x, p.mean) for p in own if not p.settled]), **hollow)

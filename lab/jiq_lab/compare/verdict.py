@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 from jiq_common.core.policies.spec import Options
 from jiq_common.errors import UsageError
 from jiq_common.units import format_duration
 from jiq_lab.compare.comparison import Measurement
-from jiq_lab.simulator.confidence import half_width
+from jiq_lab.simulator.confidence import MIN_BLOCKS, half_width
 from jiq_lab.simulator.scenario import IDEALS
 
 TOLERATED_REJECTIONS = 0.001
@@ -40,9 +41,9 @@ def judge(results: Sequence[Measurement]) -> Verdict:
         )
         return Verdict(best.policy, True, text)
 
-    gap, noise = second.mean - best.mean, difference_ci(best, second)
-    beyond_noise = gap > noise
-    lead = f"{mean}, {_percent(gap / second.mean)} below that of {second.policy}"
+    low, high = change_interval(best, second)
+    beyond_noise = high < 0
+    lead = f"{mean}, {_percent(1 - best.mean / second.mean)} below that of {second.policy}"
     if beyond_noise:
         text = f"{best.policy} wins: its mean is {lead}, and the difference is beyond noise"
     else:
@@ -50,8 +51,8 @@ def judge(results: Sequence[Measurement]) -> Verdict:
             f"No clear winner: {best.policy} has the lowest mean, {lead}, "
             "but the difference is within noise"
         )
-    if not math.isnan(noise):
-        text += f" ({format_duration(gap)} ± {format_duration(noise)})"
+    if not math.isnan(high):
+        text += f" (95% interval, stretch by stretch: {low:+.1%} to {high:+.1%})"
     tail = min((r for r in real if r.rejected_share <= allowed), key=lambda r: r.p99)
     if tail.p99 < 0.95 * best.p99:
         text += (
@@ -61,15 +62,20 @@ def judge(results: Sequence[Measurement]) -> Verdict:
     return Verdict(best.policy, beyond_noise, text + ".")
 
 
-def difference_ci(one: Measurement, other: Measurement) -> float:
-    """Half the 95% interval of the difference in means.
+def change_interval(one: Measurement, other: Measurement) -> tuple[float, float]:
+    """The 95% interval of the share by which `one` is slower than `other`; NaN if unknown.
 
-    Both met the same requests, so pairing their blocks cancels the noise that they share.
+    Both met the same requests, so pairing their blocks cancels the noise that they share. Ratios
+    are compared, since differences would drown in those of a trace's busiest hour.
     """
     if len(one.block_means) != len(other.block_means):
-        return math.hypot(one.mean_ci, other.mean_ci)
-    differences = [a - b for a, b in zip(one.block_means, other.block_means, strict=True)]
-    return half_width(differences) if all(map(math.isfinite, differences)) else math.nan
+        return math.nan, math.nan
+    pairs = zip(one.block_means, other.block_means, strict=True)
+    ratios = [math.log(a) - math.log(b) for a, b in pairs if a > 0 and b > 0]
+    if len(ratios) < MIN_BLOCKS:
+        return math.nan, math.nan
+    centre, noise = fmean(ratios), half_width(ratios)
+    return math.expm1(min(centre - noise, 50)), math.expm1(min(centre + noise, 50))
 
 
 def _is_ideal(policy: str) -> bool:

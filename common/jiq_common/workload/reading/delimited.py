@@ -98,12 +98,12 @@ def _value_count(cells: list[str]) -> int:
 def _header(rows: list[tuple[int, list[str]]]) -> tuple[int, list[str]]:
     """The widest row of words that values follow, and the line on which the header ends."""
     header: tuple[int, list[str]] = (0, [])
-    widest = 1
+    needed = 2
     values = [_value_count(cells) for _, cells in rows[:100]]
     for index, (line, cells) in enumerate(rows[: len(values) - 1]):
         filled = [cell.strip(" ()[]").lower() for cell in cells if cell.strip()]
         if values[index] > 1:
-            widest = max(widest, len(filled))
+            needed = max(needed, len(filled) + 1)
         elif not values[index] and values[index + 1]:
             if index and set(filled) <= {*UNIT_WORDS, "tokens", "bytes", "utc", "-"}:
                 units = chain(cells, [""] * len(rows[index - 1][1]))
@@ -111,6 +111,6 @@ def _header(rows: list[tuple[int, list[str]]]) -> tuple[int, list[str]]:
                     f"{a} {b}".strip() for a, b in zip(rows[index - 1][1], units, strict=False)
                 ]
                 filled = [cell for cell in cells if cell]
-            if len(filled) > widest:
-                header, widest = (line, [cells[0].lstrip("# "), *cells[1:]]), len(filled)
+            if len(filled) >= needed:
+                header, needed = (line, [cells[0].lstrip("# "), *cells[1:]]), len(filled)
     return header

@@ -83,6 +83,8 @@ def _any_style(column: Column) -> Floats:
             )
         seconds[row] = hours * 3600 + int(minute) * 60 + within - ahead
         day_rows[row] = first_rows.setdefault(day, row)
+    if "" in first_rows and (jumps := np.flatnonzero(np.abs(np.diff(seconds)) > 18 * 3600)).size:
+        raise column.mistake(jumps[0] + 1, "seems to be on another day; add the dates")
     days = np.zeros(len(seconds))
     days[list(first_rows.values())] = _day_numbers(column, first_rows)
     return days[day_rows] * 86400 + seconds

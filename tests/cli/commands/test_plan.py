@@ -1,0 +1,62 @@
+import math
+
+import numpy as np
+import pytest
+
+from jiq_lab.theory.predict import TheorySettings, predict
+from tests.support.command import complaint, jiq, jiq_json
+
+
+@pytest.fixture(scope="module")
+def trace(tmp_path_factory):
+    rng = np.random.default_rng(1)
+    rows = zip(rng.exponential(0.1, 1000).cumsum(), rng.integers(1, 500, 1000), strict=True)
+    path = tmp_path_factory.mktemp("trace") / "trace.csv"
+    path.write_text("time,tokens\n" + "".join(f"{t:.3f},{size}\n" for t, size in rows))
+    return ("--trace", path, "--mean-service", "1s")
+
+
+def plan(*options):
+    return jiq_json("plan", "--processes", 1, *options)
+
+
+def test_the_count_meets_the_goal_and_one_fewer_does_not(trace):
+    found = plan(*trace, "--p99", "3s", "--policy", "jiq-borrow")
+    borrow, baseline = found["results"]
+    assert baseline["policy"] == "least-conn"
+    assert borrow["saving"] == 1 - borrow["workers"] / baseline["workers"] > 0
+    for need in found["results"]:
+        enough, too_few = (
+            jiq_json("simulate", *trace, "--policy", need["policy"], "--workers", count)["p99"]
+            for count in (need["workers"], need["workers"] - 1)
+        )
+        assert need["p99"] == enough <= 3 < too_few
+
+
+def test_it_agrees_with_erlangs_formula():
+    def p99(workers):
+        return predict(TheorySettings("central-queue", workers, load=3.5 / workers)).p99
+
+    goal = math.sqrt(p99(4) * p99(5))
+    found = plan("--rate", 3.5, "--p99", goal, "--policy", "central-queue", "--jobs", 8000)
+    assert found["results"][0]["workers"] == 5
+
+
+def test_no_number_will_do_if_the_requests_themselves_take_longer(trace):
+    found = plan(*trace, "--p99", "1.5s")
+    assert not found["feasible"]
+    assert found["floor"] == pytest.approx(2, rel=0.05)
+    assert "No number of workers" in jiq("plan", *trace, "--p99", "1.5s").stdout
+
+
+def test_it_gives_up_at_the_most_workers_allowed(trace):
+    options = (*trace, "--p99", "2.2s", "--policy", "random", "--max-workers", 14)
+    assert [need["workers"] for need in plan(*options)["results"]] == [None, None]
+    assert "over 14" in jiq("plan", "--processes", 1, *options).stdout
+
+
+def test_mistakes_get_one_line(trace):
+    assert "circular" in complaint("plan", *trace[:2], "--p99", 2, "--load", 0.8)
+    assert "give --mean-service" in complaint("plan", *trace[:2], "--p99", 2)
+    assert "only one" in complaint("plan", *trace, "--p99", 2, "--rate", 5)
+    assert "give --trace FILE, or --rate" in complaint("plan", "--p99", 2)
