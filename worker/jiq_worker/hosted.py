@@ -43,6 +43,7 @@ class HostedWorker:
         self._leaving = False
         self._links: dict[str, str] = {}  # our address, as each dispatcher reaches it
         self._next_settings: WorkerSettings | None = None
+        self._set_timer(self.core.deadline)
 
     def arrive(self, now: float, job: Job) -> int:
         """The core's verdict: START, HELD or REFUSED."""

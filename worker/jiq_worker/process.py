@@ -7,7 +7,7 @@ import socket
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jiq_common.core.worker import WorkerSettings
 from jiq_common.errors import UsageError
@@ -124,7 +124,8 @@ class WorkerProcess:
 
     async def _serve(self, until: "asyncio.Task[bool]") -> None:
         deaths = [app.died for app in self._apps]
-        await asyncio.wait([until, *deaths], return_when=asyncio.FIRST_COMPLETED)
+        ends: list[asyncio.Future[Any]] = [until, *deaths]
+        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         failures = [death.result() for death in deaths if death.done()]
         await self._signals.unless_hurried(self._drain())
         if failures:

@@ -2,6 +2,7 @@
 
 import re
 import socket
+import string
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -62,7 +63,7 @@ class AgentSettings:
         if not 1 <= self.slots <= MAX_SLOTS:
             raise UsageError(f"a worker cannot have {self.slots} slots; give 1 to {MAX_SLOTS}")
         if len(self.labels) > MAX_LABELS:
-            raise UsageError(f"a worker cannot have {len(self.labels)} labels; give {MAX_LABELS}")
+            raise UsageError(f"a worker cannot have {len(self.labels)} labels; give fewer")
         if self.dispatchers and not (self.listen.is_loopback or self.secret_file):
             raise UsageError(
                 f"anyone could send requests to {self.listen} and walk around the dispatchers; "
@@ -74,9 +75,11 @@ class AgentSettings:
 
     def worker(self, port: int, power: PowerSettings, index: int | None = None) -> WorkerSettings:
         """The worker that listens on `port`: the process's only one, or the one at `index`."""
-        name = f"{socket.gethostname()}:{port}"
-        if self.name:
-            name = self.name if index is None else f"{self.name}-{index}"
+        name = self.name or f"{socket.gethostname()}:{port}"
+        if self.name and index is not None:
+            stem = name.rstrip(string.digits)
+            first = name[len(stem) :]
+            name = f"{stem}{int(first) + index:0{len(first)}}" if first else f"{name}-{index}"
         return WorkerSettings(name, "", self.labels, self.slots, self.strict, power)
 
     def origin(self, port: int, tls: bool, index: int = 0) -> Origin:

@@ -1,6 +1,5 @@
 """`jiq worker`."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
@@ -45,7 +44,7 @@ _agent = options.together(
         "--count",
         type=types.whole_number(1, 4096),
         default=1,
-        help="Workers in this process, on consecutive ports, named NAME-0, NAME-1, ...",
+        help="Workers in this process, on consecutive ports, named w8, w9, ... or NAME-0, ...",
     ),
     click.option(
         "--label",
@@ -139,6 +138,7 @@ _sleep = options.together(
 @_sidecar
 @_synthetic
 @_sleep
+@options.log_level()
 @click.argument("command", nargs=-1, metavar="[-- COMMAND]")
 def command(**given: Any) -> None:
     """Stand in front of an app, or emulate a server, and tell dispatchers when a slot is free.
@@ -151,7 +151,6 @@ def command(**given: Any) -> None:
     from jiq_common.net.loop import run
     from jiq_worker.process import WorkerProcess
 
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
     reread = rereader()
     process = WorkerProcess(settings_from(given), lambda: settings_from(reread()))
     click.get_current_context().exit(run(process.run()))

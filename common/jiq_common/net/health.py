@@ -23,7 +23,7 @@ _INTERVAL_WHILE_DOWN = 0.25
 _INTERVAL_WHILE_STARTING = 0.05
 _LONGEST_WAIT = 300.0  # then a waiting check is begun anew, in case its connection is lost
 _MAX_ANSWER = 64 * 1024
-_FINAL_STATUS = re.compile(rb"(?:HTTP/1\.\d 1\d\d.*?\r\n\r\n)*HTTP/1\.\d ([2-9]\d\d)", re.DOTALL)
+_FINAL_STATUS = re.compile(rb"(?s)(?>HTTP/1\.\d 1\d\d.*?\r\n\r\n)*HTTP/1\.\d ([2-9]\d\d)")
 
 
 @dataclass(frozen=True)

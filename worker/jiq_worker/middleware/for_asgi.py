@@ -1,0 +1,107 @@
+"""Middleware for ASGI apps."""
+
+from collections.abc import Awaitable, Callable, MutableMapping
+from typing import Any, Unpack
+
+from jiq_common.net import hop
+from jiq_worker.admission import Refusal, internal_fields, is_internal
+from jiq_worker.middleware.gate import Gate, gate_from
+from jiq_worker.middleware.options import Options
+
+Event = MutableMapping[str, Any]
+Receive = Callable[[], Awaitable[Event]]
+Send = Callable[[Event], Awaitable[None]]
+Application = Callable[[Event, Receive, Send], Awaitable[None]]
+
+
+class AsgiMiddleware:
+    """Makes `app` a worker. Options that are left out come from the JIQ_* variables.
+
+    A request holds its slot until `app` returns.
+    """
+
+    def __init__(self, app: Application, **options: Unpack[Options]) -> None:
+        self._app = app
+        self._gate = gate_from(options)
+
+    async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
+        if self._gate is not None and scope["type"] in ("http", "websocket"):
+            await self._serve(self._gate, scope, receive, send)
+        elif self._gate is not None and scope["type"] == "lifespan":
+            await self._live(self._gate, scope, receive, send)
+        else:
+            await self._app(scope, receive, send)
+
+    async def _serve(self, gate: Gate, scope: Event, receive: Receive, send: Send) -> None:
+        gate.open()  # the server may send no lifespan events
+        fields = internal_fields(scope["headers"])
+        ticket = await gate.enter(scope.get("method", ""), scope["path"], fields)
+        if isinstance(ticket, Refusal):
+            return await _refuse(scope, send, ticket)
+        # The dispatcher asks for a 100 of its own before it sends a large body.
+        hidden = b"expect" if fields.get(hop.EXPECT) == b"dispatcher" else None
+        headers = [
+            (name, value)
+            for name, value in scope["headers"]
+            if name != hidden and not is_internal(name)
+        ]
+
+        async def send_on(event: Event) -> None:
+            if event["type"] == "http.response.start":
+                kept = [each for each in event.get("headers", ()) if not is_internal(each[0])]
+                if gate.shared:
+                    # A kept connection would lead the next request to this process, busy or not.
+                    kept.append((b"connection", b"close"))
+                event = {**event, "headers": kept}
+            elif event["type"] == "websocket.accept" and hop.RELEASE in fields:
+                gate.release_slot(ticket)
+            await send(event)
+
+        try:
+            await self._app({**scope, "headers": headers}, receive, send_on)
+        finally:
+            gate.leave(ticket)
+
+    async def _live(self, gate: Gate, scope: Event, receive: Receive, send: Send) -> None:
+        """Join once the app has started, and part before it shuts down."""
+        heard: list[Event] = []
+        answered = False
+
+        async def hear() -> Event:
+            heard.append(await receive())
+            if heard[-1]["type"] == "lifespan.shutdown":
+                await gate.close()
+            return heard[-1]
+
+        async def answer(event: Event) -> None:
+            nonlocal answered
+            answered = True
+            if event["type"] == "lifespan.startup.complete":
+                gate.open()
+            await send(event)
+
+        try:
+            await self._app(scope, hear, answer)
+        except Exception:
+            # Raising before reading an event is how an app says that it has no use for them.
+            if heard or answered:
+                raise
+        if not answered:
+            if not heard:
+                await hear()
+            await answer({"type": "lifespan.startup.complete"})
+            await hear()
+            await answer({"type": "lifespan.shutdown.complete"})
+
+
+async def _refuse(scope: Event, send: Send, refusal: Refusal) -> None:
+    kind = "http" if scope["type"] == "http" else "websocket.http"
+    if kind != "http" and "websocket.http.response" not in (scope.get("extensions") or ()):
+        return await send({"type": "websocket.close"})
+    headers = [
+        *refusal.fields,
+        (b"content-type", b"text/plain; charset=utf-8"),
+        (b"content-length", b"%d" % len(refusal.body)),
+    ]
+    await send({"type": f"{kind}.response.start", "status": refusal.status, "headers": headers})
+    await send({"type": f"{kind}.response.body", "body": refusal.body})
