@@ -1,6 +1,6 @@
 """A request as its dispatcher sees it."""
 
-from typing import Final
+from typing import Any, Final
 
 from jiq_common.core.keyed_queue import Keyed
 from jiq_common.core.worker_view import EVERYONE, Worker
@@ -45,7 +45,7 @@ class Request(Keyed):
         "siblings",
     )
 
-    def __init__(self, context: object = None) -> None:
+    def __init__(self, context: Any = None) -> None:
         self.context = context
         self.pool = EVERYONE  # or a label
         self.key: str | None = None  # hashed onto the pool's ring

@@ -1,14 +1,12 @@
 """Dispatcher and worker state machines, joined by wires of constant delay."""
 
 from bisect import bisect
-from collections import deque
 from itertools import accumulate
 from random import Random
-from typing import Final, cast
+from typing import Any, Final, cast
 
 from jiq_common.core.disciplines import Processor, make_processor
 from jiq_common.core.dispatcher import DispatcherCore
-from jiq_common.core.messages import Message
 from jiq_common.core.request import OK, REFUSED, Request
 from jiq_common.core.settings import DispatcherSettings
 from jiq_common.core.subsets import choose_links, choose_peers
@@ -28,14 +26,17 @@ REFUSAL: Final = 4
 
 
 class Packet:
-    __slots__ = ("due", "kind", "target", "sender", "content")
+    """The delay is constant, so packets arrive in the order sent and a linked list holds them."""
 
-    def __init__(self, due: float, kind: int, target: int, sender: str, content: object) -> None:
+    __slots__ = ("due", "kind", "target", "sender", "content", "following")
+
+    def __init__(self, due: float, kind: int, target: int, sender: str, content: Any) -> None:
         self.due = due
         self.kind = kind
         self.target = target
         self.sender = sender
         self.content = content
+        self.following: Packet | None = None
 
 
 class Server:
@@ -47,13 +48,10 @@ class Server:
 
 
 class Cluster(Engine):
-    """Timers are numbered: workers from 0 up, dispatchers from -1 down."""
-
     def __init__(self, scenario: Scenario, jobs: int, warmup: int) -> None:
         super().__init__(scenario, jobs, warmup)
         self._delay = 0.0  # links come up at once
-        self._wire: deque[Packet] = deque()
-        self._in_transit = 0
+        self._delivered = self._last_sent = Packet(0.0, TO_WORKER, 0, "", None)
         self._messages = 0
         self._classes = ClassLabels(scenario)
         self._route = Random(f"route {scenario.seed}").random
@@ -117,28 +115,26 @@ class Cluster(Engine):
         self._settle_server(server)
 
     def deliver(self, until: float) -> bool:
-        if not self._in_transit:
+        packet = self._delivered.following
+        if packet is None or packet.due > until:
             return False
-        packet = self._wire[0]
-        if packet.due > until:
-            return False
-        self._wire.popleft()
-        self._in_transit -= 1
         self.now = now = packet.due
-        if packet.kind == TO_WORKER:
-            server = self._servers[packet.target]
-            server.core.receive(now, packet.sender, cast(Message, packet.content))
-            self._settle_server(server)
-        elif packet.kind == REQUEST:
-            self._admit(self._servers[packet.target], cast(Task, packet.content))
-        else:
-            core = self._dispatchers[packet.target]
-            if packet.kind == TO_DISPATCHER:
-                core.receive(now, packet.sender, cast(Message, packet.content))
+        while packet is not None and packet.due <= now:
+            self._delivered = packet
+            if packet.kind == TO_WORKER:
+                server = self._servers[packet.target]
+                server.core.receive(now, packet.sender, packet.content)
+                self._settle_server(server)
+            elif packet.kind == REQUEST:
+                self._admit(self._servers[packet.target], packet.content)
             else:
-                outcome = OK if packet.kind == RESPONSE else REFUSED
-                core.finish(now, cast(Request, packet.content), outcome)
-            self._settle_dispatcher(packet.target)
+                core = self._dispatchers[packet.target]
+                if packet.kind == TO_DISPATCHER:
+                    core.receive(now, packet.sender, packet.content)
+                else:
+                    core.finish(now, packet.content, OK if packet.kind == RESPONSE else REFUSED)
+                self._settle_dispatcher(packet.target)
+            packet = packet.following
         return True
 
     def _make_server(self, number: int, probe_timeout: float, rng: Random) -> Server:
@@ -183,15 +179,16 @@ class Cluster(Engine):
         return request
 
     def _send(self, kind: int, target: int, sender: str, content: object) -> None:
-        self._wire.append(Packet(self.now + self._delay, kind, target, sender, content))
-        self._in_transit += 1
+        packet = Packet(self.now + self._delay, kind, target, sender, content)
+        self._last_sent.following = packet
+        self._last_sent = packet
 
     def _settle_dispatcher(self, number: int) -> None:
         core = self._dispatchers[number]
         name = core.desk.name
         if core.decided:
             for request in core.decided:
-                task = cast(Task, request.context)
+                task: Task = request.context
                 if request.worker is None:
                     task.request = None
                     self.tally.turned_away(task)
@@ -210,7 +207,8 @@ class Cluster(Engine):
                     self._send(TO_DISPATCHER, self._dispatcher_numbers[link], name, message)
             self._messages += len(core.outbox)
             core.outbox.clear()
-        self.set_timer(~number, core.deadline)
+        if core.policy.deadline < self.armed[~number]:
+            self.set_timer(~number, core.policy.deadline)
 
     def _settle_server(self, server: Server) -> None:
         core = server.core
@@ -223,10 +221,15 @@ class Cluster(Engine):
                 self._send(TO_DISPATCHER, self._dispatcher_numbers[link], server.name, message)
             self._messages += len(core.outbox)
             core.outbox.clear()
-        self.set_timer(server.number, min(core.deadline, server.processor.deadline))
+        deadline = server.processor.deadline
+        if core.deadline < deadline:
+            deadline = core.deadline
+        if deadline < self.armed[server.number]:
+            self.set_timer(server.number, deadline)
 
     def _admit(self, server: Server, task: Task) -> None:
-        self._finish_due(server)
+        if server.processor.deadline <= self.now:
+            self._finish_due(server)
         admission = server.core.arrive(self.now, task)
         if admission == START:
             server.processor.add(self.now, task)

@@ -34,9 +34,10 @@ class Engine:
         self.now = 0.0
         self._jobs = jobs
         self._warmup = warmup
-        self._arrived = 0
+        self.arrived = 0
         self._timers: list[tuple[float, int]] = []
-        self._armed: dict[int, float] = {}
+        # When each timer is set for. Workers' are numbered from 0 up, dispatchers' from -1 down.
+        self.armed = [NEVER] * (len(self.speeds) + scenario.dispatchers)
 
     def arrive(self, task: Task) -> None:
         raise NotImplementedError
@@ -56,12 +57,12 @@ class Engine:
         return Counters(self.now, 0, 0, self.scenario.watts * len(self.speeds) * self.now)
 
     def deliver(self, until: float) -> bool:
-        """Deliver one message that is due by then; False if there is none."""
+        """Deliver the messages of the next instant, if that comes by then; False if not."""
         return False
 
     def set_timer(self, number: int, deadline: float) -> None:
-        if deadline < self._armed.get(number, NEVER):
-            self._armed[number] = deadline
+        if deadline < self.armed[number]:
+            self.armed[number] = deadline
             heappush(self._timers, (deadline, number))
 
     def run(self, on_progress: Callable[[float, float], None] | None) -> None:
@@ -71,8 +72,8 @@ class Engine:
         for chunk in self.workload.chunks(self.scenario.seed):
             self._feed(chunk)
             if on_progress is not None:
-                on_progress(min(self._arrived, measured_end), measured_end)
-            if not self.tally.outstanding or self._arrived >= last:
+                on_progress(min(self.arrived, measured_end), measured_end)
+            if not self.tally.outstanding or self.arrived >= last:
                 break
         if self.tally.outstanding:
             self._advance(NEVER)
@@ -97,8 +98,8 @@ class Engine:
             self.arrive_together(tasks)
 
     def _next_task(self, size: float, estimate: float) -> Task:
-        number = self._arrived - self._warmup
-        self._arrived += 1
+        number = self.arrived - self._warmup
+        self.arrived += 1
         if not 0 <= number < self._jobs:
             return Task(self.now, size, estimate, -1)
         if number == 0:
@@ -113,12 +114,13 @@ class Engine:
         timers = self._timers
         while self.tally.outstanding:
             due = timers[0][0] if timers else NEVER
-            if self.deliver(min(due, until)):
+            if self.deliver(due if due < until else until):
                 continue
             if due > until or not timers:
                 return
             number = heappop(timers)[1]
-            if self._armed.get(number, NEVER) == due:
-                del self._armed[number]
-                self.now = max(self.now, due)
+            if self.armed[number] == due:
+                self.armed[number] = NEVER
+                if due > self.now:
+                    self.now = due
                 self.on_timer(number)

@@ -86,7 +86,8 @@ class Policy:
 
 def known_load(worker: Worker) -> float:
     """Jobs per slot if it took one more, by the best that this dispatcher knows."""
-    return (max(worker.jobs, worker.in_flight) + 1) / worker.slots
+    jobs = worker.jobs if worker.jobs > worker.in_flight else worker.in_flight
+    return (jobs + 1) / worker.slots
 
 
 def own_load(worker: Worker) -> float:

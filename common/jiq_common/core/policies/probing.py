@@ -64,12 +64,19 @@ class ProbingPolicy(Policy):
         return [task for task in tasks if not task.cancelled]
 
     def _conclude(self, now: float, tasks: list[Request], workers: list[Worker]) -> None:
-        wanted = [task for task in tasks if not task.cancelled]
-        usable = [worker for worker in workers if worker.eligible]
-        if usable:
-            self.distribute(now, wanted, usable)
+        # Things may have changed while the probes were out, but seldom have.
+        for task in tasks:
+            if task.cancelled:
+                tasks = [task for task in tasks if not task.cancelled]
+                break
+        for worker in workers:
+            if not worker.eligible:
+                workers = [worker for worker in workers if worker.eligible]
+                break
+        if workers:
+            self.distribute(now, tasks, workers)
         else:
-            self._guess(now, wanted)
+            self._guess(now, tasks)
 
     def _guess(self, now: float, tasks: list[Request]) -> None:
         for task in tasks:

@@ -1,0 +1,40 @@
+"""Many simulations at once, on the compiled build."""
+
+import multiprocessing
+import sys
+from types import SimpleNamespace
+
+from benchmarks.report import QUICK
+from benchmarks.support.compiled import compiled_path
+
+
+def simulate_all(scenarios):
+    """From a dict of Scenario's keywords by any key to a dict of results by the same key."""
+    path = None if QUICK else str(compiled_path())
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=1) as pool:
+        results = pool.starmap(_simulate, [(path, each) for each in scenarios.values()], 1)
+    return dict(zip(scenarios, results, strict=True))
+
+
+def _simulate(path, keywords):
+    if path:
+        sys.path.insert(0, path)
+    from jiq_lab.simulator.run import simulate
+    from jiq_lab.simulator.scenario import Scenario
+
+    if QUICK:
+        keywords = keywords | {"jobs": 4000, "warmup_jobs": 1000}
+    if "pool" in keywords:
+        keywords = keywords | {"pool": _pool(*keywords["pool"])}
+    result = simulate(Scenario(**keywords))
+    return SimpleNamespace(**vars(result))
+
+
+def _pool(shape, *arguments):
+    from jiq_common.workload.pools import JobClass, PoolGraph, RegularPool
+
+    if shape != "graph":
+        return RegularPool(shape, *arguments)
+    count, classes = arguments
+    classes = tuple(JobClass(str(n), *each) for n, each in enumerate(classes))
+    return PoolGraph(tuple(map(str, range(count))), (1.0,) * count, classes)

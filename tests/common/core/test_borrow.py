@@ -1,0 +1,193 @@
+import pytest
+
+from jiq_common.core.messages import Grant
+from jiq_common.core.power import ASLEEP, ON, WAKING, PowerSettings
+from jiq_common.core.request import NO_WORKER, QUEUE_FULL, QUEUE_TIMEOUT
+from jiq_common.core.settings import DispatcherSettings
+from tests.support.core_cluster import CoreCluster, make_request
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_two_requests_at_one_dispatcher_start_at_once_wherever_the_tokens_lie(seed):
+    cluster = CoreCluster(strict=True, seed=seed)
+    first, second = cluster.submit("d0"), cluster.submit("d0")
+    cluster.settle()
+    assert {first.worker.name, second.worker.name} == {"w0", "w1"}
+    assert len(cluster.running) == 2
+
+
+def test_a_want_stands_until_a_slot_frees():
+    cluster = CoreCluster(workers=1, strict=True)
+    first, second = cluster.ask("d0"), cluster.ask("d1")
+    assert second.worker is None
+    cluster.finish(first)
+    cluster.settle()
+    assert second.reason == "borrowed"
+
+
+def test_waiting_requests_start_in_order_and_a_leaver_gives_up_its_place():
+    cluster = CoreCluster(workers=1, dispatchers=1, strict=True)
+    running, leaver, next_up, last = (cluster.ask() for _ in range(4))
+    cluster.dispatchers["d0"].cancel(cluster.now, leaver)
+    cluster.finish(running)
+    cluster.settle()
+    assert [bool(request.worker) for request in (leaver, next_up, last)] == [False, True, False]
+
+
+def test_an_old_request_elsewhere_goes_before_a_young_one_here():
+    cluster = CoreCluster(workers=1, strict=True)
+    running, old = cluster.ask("d0"), cluster.ask("d1")
+    cluster.advance(1)
+    young = cluster.ask("d0")
+    cluster.finish(running)
+    cluster.settle()
+    assert old.worker and not young.worker
+
+
+def test_the_strict_queue_has_a_length_and_a_time_limit():
+    limits = DispatcherSettings(queue_limit=1, queue_timeout=2)
+    cluster = CoreCluster(workers=1, dispatchers=1, strict=True, settings=limits)
+    _, waiting, extra = (cluster.ask() for _ in range(3))
+    assert extra.rejection == QUEUE_FULL
+    cluster.advance(1.9)
+    assert not waiting.rejection
+    cluster.advance(0.2)
+    assert waiting.rejection == QUEUE_TIMEOUT
+
+
+def test_after_one_service_time_a_request_goes_to_the_least_loaded_worker():
+    cluster = CoreCluster(dispatchers=2)
+    lesson = cluster.ask()
+    cluster.advance(3)
+    cluster.finish(lesson)
+    *_, third = (cluster.ask("d1") for _ in range(3))
+    cluster.advance(1)
+    late = cluster.ask("d0")
+    cluster.advance(2.9)
+    assert late.worker is None
+    cluster.advance(0.2)
+    assert late.reason == "probed" and late.worker.name != third.worker.name
+
+
+def test_waiting_stops_while_tokens_do_not_come_and_resumes_when_they_do():
+    cluster = CoreCluster()
+    crowd = [cluster.ask() for _ in range(60)]
+    cluster.advance(0.2)
+    crowd.append(cluster.ask())
+    assert crowd[-1].reason == "own_counts"
+    for request in crowd:
+        cluster.finish(request)
+    for _ in range(10):
+        cluster.serve("d1")
+    for _ in range(10):
+        cluster.advance(0.5)
+        cluster.serve("d0")
+    assert [cluster.ask().worker is None for _ in range(3)] == [False, False, True]
+
+
+def test_a_borrowed_token_works_without_a_link_to_its_worker():
+    cluster = CoreCluster(workers=1, strict=True, linked=lambda _, dispatcher: dispatcher == "d0")
+    request = cluster.ask("d1")
+    assert (request.worker.url, len(cluster.running)) == ("http://w0", 1)
+    cluster.finish(request)
+    cluster.settle()
+    assert cluster.dispatchers["d0"].desk.iqueue.size == 1
+
+
+def test_a_token_finds_its_way_back_along_the_walk():
+    cluster = CoreCluster(workers=1, dispatchers=3, linked=lambda _, at: at == "d2")
+    cluster.cut("d0", "d2")
+    assert cluster.ask("d0").reason == "borrowed"
+    assert sum(isinstance(message, Grant) for message in cluster.sent) == 2
+
+
+def test_a_token_lost_between_peers_is_issued_again_within_two_seconds():
+    cluster = CoreCluster(workers=1, linked=lambda _, dispatcher: dispatcher == "d0")
+    cluster.submit("d1")
+    cluster.deliver(("d1", "d0"))
+    cluster.restart_dispatcher("d1")
+    assert cluster.tokens() == []
+    cluster.advance(2)
+    assert len(cluster.tokens()) == 1
+
+
+def test_a_token_on_a_slow_request_is_not_issued_again():
+    cluster = CoreCluster(workers=1, dispatchers=1)
+    cluster.submit()
+    slow = cluster.in_transit.pop()
+    cluster.advance(5)
+    assert cluster.tokens() == []
+    cluster.in_transit.append(slow)
+    cluster.settle()
+    assert cluster.workers["w0"].stale_tokens == 0
+
+
+def test_a_revoked_token_is_refused_and_the_request_goes_elsewhere():
+    cluster = CoreCluster(dispatchers=1, strict=True)
+    request = cluster.submit()
+    first = request.worker.name
+    cluster.cut(first, "d0")
+    cluster.settle()
+    assert [entry[0] for entry in cluster.running] == [{"w0": "w1", "w1": "w0"}[first]]
+
+
+def test_slot_free_requests_pass_a_full_strict_worker_and_teach_nothing():
+    cluster = CoreCluster(workers=1, dispatchers=1, strict=True)
+    cluster.ask()
+    health = cluster.ask(slot_free=True)
+    before = cluster.dispatchers["d0"].policy._patience.service_time
+    assert len(cluster.running) == 2 and not health.token
+    cluster.finish(health)
+    assert cluster.dispatchers["d0"].policy._patience.service_time == before
+
+
+def test_an_unknown_pool_is_rejected_once_peers_had_their_chance():
+    cluster = CoreCluster()
+    request = cluster.ask(pool="gpu")
+    cluster.advance(0.3)
+    assert request.rejection == NO_WORKER
+
+
+def test_a_batch_spends_the_tokens_and_the_rest_waits():
+    cluster = CoreCluster(workers=4, dispatchers=3, strict=True)
+    tasks = [make_request() for _ in range(6)]
+    cluster.dispatchers["d0"].submit_batch(0.0, tasks)
+    cluster.settle()
+    assert [task.worker is not None for task in tasks] == [True] * 4 + [False] * 2
+
+
+def power_states(cluster):
+    return sorted(worker.power.state for worker in cluster.workers.values())
+
+
+def test_two_dispatchers_that_find_all_asleep_wake_one_worker_and_lose_no_request():
+    cluster = CoreCluster(workers=4, power=PowerSettings(sleep_after=5))
+    cluster.advance(16)
+    assert power_states(cluster) == [ASLEEP] * 4 and cluster.tokens() == []
+    requests = [cluster.submit("d0"), cluster.submit("d1")]
+    cluster.advance(9)
+    assert power_states(cluster) == [ASLEEP] * 3 + [WAKING]
+    cluster.advance(2)
+    assert all(request.worker for request in requests)
+
+
+def test_light_traffic_gathers_on_one_worker():
+    cluster = CoreCluster(workers=4, dispatchers=1, power=PowerSettings(sleep_after=5))
+    for _ in range(20):
+        cluster.serve()
+        cluster.advance(1)
+    assert power_states(cluster) == [ON] + [ASLEEP] * 3
+
+
+def test_a_failed_wake_calls_another_sleeper():
+    cluster = CoreCluster(dispatchers=1, power=PowerSettings(sleep_after=1, timed=False))
+    cluster.advance(1.1)
+    for worker in cluster.workers.values():
+        worker.transition_done(cluster.now, True)
+    cluster.settle()
+    request = cluster.ask()
+    cluster.workers["w0"].transition_done(cluster.now, False)
+    cluster.advance(0.2)
+    cluster.workers["w1"].transition_done(cluster.now, True)
+    cluster.settle()
+    assert request.worker.name == "w1"

@@ -1,0 +1,67 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jiq_common.core.disciplines import DISCIPLINES, make_processor
+from jiq_common.core.job import Job
+from jiq_common.core.timing import NEVER
+
+
+def ends(processor, *arrivals):
+    """When each (time, size[, estimate]) ends."""
+    ended = {}
+
+    def run_until(time):
+        while processor.deadline <= time and processor.deadline < NEVER:
+            now = processor.deadline
+            if job := processor.step():
+                ended[job.context] = now
+
+    for index, (time, size, *estimate) in enumerate(arrivals):
+        run_until(time)
+        job = Job(size, index)
+        job.estimate = estimate[0] if estimate else size
+        processor.add(time, job)
+    run_until(NEVER)
+    return [ended[index] for index in range(len(arrivals))]
+
+
+@pytest.mark.parametrize(
+    ("discipline", "expected"),
+    [("fifo", [4, 6]), ("ps", [5, 6]), ("rr", [5, 6]), ("srpt", [4, 6]), ("spt", [6, 5])],
+)
+def test_a_short_job_meets_a_long_one_that_is_nearly_done(discipline, expected):
+    processor = make_processor(discipline, quantum=0.001)
+    assert ends(processor, (0, 4), (3, 2)) == pytest.approx(expected, abs=0.002)
+
+
+@pytest.mark.parametrize("discipline", ["srpt", "spt"])
+def test_the_guard_stops_a_liar_from_blocking_the_worker(discipline):
+    arrivals = (0, 1000, 0), (5, 1)
+    assert ends(make_processor(discipline), *arrivals)[1] == 1001
+    assert ends(make_processor(discipline, guard=True), *arrivals)[1] < 10
+
+
+@pytest.mark.parametrize("discipline", DISCIPLINES)
+def test_a_removed_job_leaves_the_processor_to_the_other(discipline):
+    processor = make_processor(discipline, quantum=0.1)
+    leaver, stayer = Job(2), Job(3)
+    processor.add(0, leaver)
+    processor.add(0, stayer)
+    processor.remove(0, leaver)
+    assert processor.finish_due(2.99) == []
+    assert processor.finish_due(3.01) == [stayer]
+
+
+@settings(derandomize=True, database=None, deadline=None)
+@given(
+    st.sampled_from(DISCIPLINES),
+    st.booleans(),
+    st.lists(st.tuples(*[st.floats(0, 10)] * 3), min_size=1, max_size=8).map(sorted),
+)
+def test_no_discipline_wastes_or_invents_work(discipline, guard, arrivals):
+    drained = 0
+    for time, size, _ in arrivals:
+        drained = max(drained, time) + size / 2
+    processor = make_processor(discipline, speed=2, quantum=0.3, guard=guard)
+    assert max(ends(processor, *arrivals)) == pytest.approx(drained, abs=1e-6)
