@@ -113,7 +113,7 @@ def settings_from(given: dict[str, Any]) -> ClusterSettings:
         raise UsageError(f"--ready-file: there is no directory {ready_file.parent}; create it")
     if ready_file and ready_file.exists() and not ready_file.is_file():
         raise UsageError(f"--ready-file: {ready_file} is not a plain file; name one, or use --json")
-    workers: list[dict[str, Any]] = [{"backend": url} for url in backends]
+    workers: list[dict[str, Any]] = [{"backend": [url]} for url in backends]
     workers = workers or [{} for _ in range(count)]
     labels = share_out("--label", given["label"], count)
     speeds = share_out("--speed", given["speed"], count)
