@@ -77,7 +77,7 @@ class Batch:
         if exchange.length < 0:
             return _refuse(exchange, 411, "a batch needs a Content-Length")
         if not self._hold(exchange.length):
-            return self._driver.shed(exchange)
+            return self._driver.turn_away(exchange)
         exchange.context = self
         exchange.read_body(self._limit, self._run)
 
@@ -97,7 +97,7 @@ class Batch:
             return _refuse(self._exchange, 413 if type(error) is TooManyTasks else 400, str(error))
         if not started:
             self.cancel()
-            return self._driver.shed(self._exchange)
+            return self._driver.turn_away(self._exchange)
         self._driver.tally.batches += 1
         self._results = [b""] * len(self._running)
         if self._streams:

@@ -4,7 +4,6 @@ A request's way: `on_request` submits it, `settle` forwards it once the core has
 `on_end` reports how that went. None of them makes a task, a future or a timer for it.
 """
 
-import asyncio
 import logging
 from bisect import bisect_left
 from collections.abc import Callable
@@ -13,56 +12,24 @@ from typing import Any
 
 from jiq_common.core.dispatcher import DispatcherCore
 from jiq_common.core.messages import Outbox
-from jiq_common.core.request import (
-    ABANDONED,
-    DROPPED,
-    ERROR,
-    NO_WORKER,
-    OK,
-    QUEUE_FULL,
-    QUEUE_TIMEOUT,
-    REFUSED,
-    UNREACHABLE,
-    Request,
-)
-from jiq_common.core.timing import BEAT, NEVER
-from jiq_common.errors import UsageError
+from jiq_common.core.policies.base import Policy
+from jiq_common.core.request import ABANDONED, OK, REFUSED, Request
 from jiq_common.net import hop
 from jiq_common.net.control.security import Security
 from jiq_common.net.http.access_log import CLIENT_LEFT
 from jiq_common.net.http.exchange import Exchange
 from jiq_common.net.http.handler import Ending, Handler
 from jiq_dispatcher.batches import Batches
+from jiq_dispatcher.endings import AMBIGUOUS_PATH, OVERLOADED, POLICY_FAILED, judge, reject
 from jiq_dispatcher.hops import hop_to_worker
 from jiq_dispatcher.routes import AmbiguousPath, find_route
 from jiq_dispatcher.settings import Settings
 from jiq_dispatcher.tally import BOUNDS, Tally
+from jiq_dispatcher.timekeeper import Timekeeper
 
 log = logging.getLogger(__name__)
 
-OVERLOADED = "overloaded"
-REJECTIONS = {
-    NO_WORKER: b"no worker can take the request\n",
-    QUEUE_FULL: b"too many requests wait for a slot\n",
-    QUEUE_TIMEOUT: b"no slot came free in time\n",
-    OVERLOADED: b"the dispatcher holds too many requests\n",
-}
-
 _COMPLETE = Ending.COMPLETE
-_OUTCOMES = {
-    Ending.COMPLETE: ERROR,
-    Ending.TIMED_OUT: ERROR,
-    Ending.UNREACHABLE: UNREACHABLE,
-    Ending.REFUSED: REFUSED,
-    Ending.DROPPED: DROPPED,
-    Ending.BROKEN: DROPPED,
-    Ending.ABANDONED: ABANDONED,
-}
-# Any client can provoke these, so they say nothing about a worker's health.
-_CLIENTS_DOING = (501, 505)
-_FULL = hop.FULL.decode()
-_RELEASE_FIELD = b"jiq-release: 1\r\n"
-_TIMER_STEP = 0.001  # uvloop's; a shorter delay would spin
 
 
 class Driver(Handler):
@@ -77,11 +44,8 @@ class Driver(Handler):
         self._decided = core.decided
         self._outbox = core.outbox
         self._batches = Batches(self)
-        self._gathered: list[Request] = []
-        self._gather_until = NEVER
-        self._loop = asyncio.get_running_loop()
-        self._next_beat = self._alarm = monotonic() + BEAT
-        self._timer = self._loop.call_later(BEAT, self._on_timer)
+        self._faulty: Policy | None = None
+        self._timekeeper = Timekeeper(core, self.settle, self._close_forgotten, self._submit_batch)
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -95,7 +59,7 @@ class Driver(Handler):
         self._releases_websockets = settings.websocket_slot == "release"
 
     def close(self) -> None:
-        self._timer.cancel()
+        self._timekeeper.close()
         for worker in self.core.workers.values():
             if worker.context is not None:
                 self.core.forgotten.append(worker)
@@ -111,11 +75,14 @@ class Driver(Handler):
             return self._batches.start(exchange)
         elif (routed := self._open(exchange)) is None:
             return None
-        elif self.settings.batch_window and not routed.slot_free:
-            return self._gather(routed)
+        elif (window := self.settings.batch_window) and not routed.slot_free:
+            return self._timekeeper.gather(routed, window, self.settings.max_batch_tasks)
         else:
             request = routed
-        self.core.submit(exchange.started, request)
+        try:
+            self.core.submit(exchange.started, request)
+        except Exception:
+            self._survive_policy([request])
         self.settle()
 
     def on_response(self, exchange: Exchange) -> None:
@@ -150,7 +117,7 @@ class Driver(Handler):
                 counts.wait.sum += waited
         core = self.core
         core.finish(now, request, OK)
-        if self._decided or self._outbox or core.policy.deadline < self._alarm:
+        if self._decided or self._outbox or core.policy.deadline < self._timekeeper.alarm:
             self.settle()
 
     def on_client_gone(self, exchange: Exchange) -> None:
@@ -166,16 +133,16 @@ class Driver(Handler):
 
     def submit_tasks(self, tasks: list[Exchange]) -> None:
         requests = [request for task in tasks if (request := self._open(task)) is not None]
-        self.core.submit_batch(tasks[-1].started, requests)
-        self.settle()
+        self._submit_batch(tasks[-1].started, requests)
 
     def has_room_for(self, requests: int) -> bool:
         return self.open_requests + requests <= self._max_requests
 
-    def shed(self, exchange: Exchange) -> None:
-        self.tally.rejections[OVERLOADED] += 1
-        self._counts.statuses[503] += 1
-        self._refuse(exchange, OVERLOADED)
+    def turn_away(self, exchange: Exchange, reason: str = OVERLOADED) -> None:
+        """Answer what has not been given to the core."""
+        self.tally.rejections[reason] += 1
+        reject(exchange, reason)
+        self._counts.statuses[exchange.status] += 1
 
     # After every event
 
@@ -188,16 +155,16 @@ class Driver(Handler):
             if worker is None or request.cancelled:
                 self._end_unsent(request)
                 continue
-            way = worker.context or self._find_way(request)
+            way = worker.context
             if way is None:
-                continue
+                way = worker.context = hop_to_worker(self.core.desk.name, worker, self._security)
             if request.token:
                 fields = way.fields + hop.token_field(request.incarnation, request.token)
             else:
                 fields = way.slot_free_fields if request.slot_free else way.fields
             exchange = request.context
             if exchange.upgrade and self._releases_websockets and not worker.static:
-                fields += _RELEASE_FIELD
+                fields += hop.RELEASE_FIELD
             exchange.forward(way.upstream, fields)
         if outbox := self._outbox:
             sent = self.tally.sent
@@ -205,20 +172,18 @@ class Driver(Handler):
                 sent[type(message)] += 1
             self.send_all(outbox)
             outbox.clear()
-        if self.core.policy.deadline < self._alarm:
-            self._set_alarm(self.core.policy.deadline)
+        if self.core.policy.deadline < self._timekeeper.alarm:
+            self._timekeeper.set_alarm(self.core.policy.deadline)
 
     def _open(self, exchange: Exchange) -> Request | None:
         """The exchange as the core's request, or None if it has been answered."""
         if self.open_requests >= self._max_requests:
-            self.shed(exchange)
+            self.turn_away(exchange)
             return None
         try:
             route = find_route(self.settings.routes, exchange)
         except AmbiguousPath:
-            self.tally.rejections["ambiguous_path"] += 1
-            self._counts.statuses[400] += 1
-            exchange.respond(400, b"the path can be read as belonging to two pools\n")
+            self.turn_away(exchange, AMBIGUOUS_PATH)
             return None
         self.open_requests += 1
         request = exchange.context = Request(exchange)
@@ -233,15 +198,6 @@ class Driver(Handler):
         self.open_requests -= 1
         self._counts.statuses[exchange.status or CLIENT_LEFT] += 1
 
-    def _find_way(self, request: Any) -> Any:
-        worker = request.worker
-        try:
-            worker.context = hop_to_worker(self.core.desk.name, worker, self._security)
-        except UsageError as error:
-            log.warning("worker %s advertises no usable address: %s", worker.name, error)
-            self.core.finish(monotonic(), request, UNREACHABLE)
-        return worker.context
-
     def _end_unsent(self, request: Any) -> None:
         if request.cancelled:
             self.core.finish(monotonic(), request, ABANDONED)
@@ -250,63 +206,42 @@ class Driver(Handler):
         if request.repeats:  # a 503 would tell the client that no app has seen it
             exchange.fail(Ending.DROPPED)
         else:
-            self._refuse(exchange, request.rejection)
+            reject(exchange, request.rejection)
         self._close(exchange)
 
-    def _refuse(self, exchange: Exchange, reason: str) -> None:
-        exchange.respond(503, REJECTIONS[reason], b"Retry-After: 1\r\n")
-
     def _end_otherwise(self, now: float, exchange: Exchange, ending: Ending) -> None:
-        request, outcome = exchange.context, _OUTCOMES[ending]
-        if ending is _COMPLETE and (exchange.status == 101 or exchange.status in _CLIENTS_DOING):
-            outcome = OK
-        elif ending is Ending.REFUSED and exchange.reason != _FULL:
-            ending, outcome = Ending.UNREACHABLE, UNREACHABLE
-        if outcome != OK and outcome != ABANDONED:
-            self.tally.failures["status_5xx" if ending is _COMPLETE else ending.name.lower()] += 1
+        request = exchange.context
+        outcome, failure = judge(exchange, ending)
+        if failure:
+            self.tally.failures[failure] += 1
             self.tally.stale_tokens += outcome == REFUSED and request.token != 0
         request.repeatable = exchange.idempotent
         request.cancelled = not (exchange.unanswered and exchange.replayable)
-        if not self.core.finish(now, request, outcome):
+        try:
+            retried = self.core.finish(now, request, outcome)
+        except Exception:
+            retried = True
+            self._survive_policy([request])
+        if not retried:
             exchange.fail(ending)
             self._close(exchange)
         self.settle()
 
-    # The one timer
-
-    def _gather(self, request: Request) -> None:
-        self._gathered.append(request)
-        if len(self._gathered) >= self.settings.max_batch_tasks:
-            self._submit_gathered(monotonic())
-            self.settle()
-        elif len(self._gathered) == 1:
-            self._gather_until = monotonic() + self.settings.batch_window
-            if self._gather_until < self._alarm:
-                self._set_alarm(self._gather_until)
-
-    def _submit_gathered(self, now: float) -> None:
-        gathered, self._gathered, self._gather_until = self._gathered, [], NEVER
-        self.core.submit_batch(now, [request for request in gathered if not request.cancelled])
-
-    def _set_alarm(self, when: float) -> None:
-        self._timer.cancel()
-        self._alarm = when
-        self._timer = self._loop.call_later(max(when - monotonic(), _TIMER_STEP), self._on_timer)
-
-    def _on_timer(self) -> None:
-        now, core = monotonic(), self.core
+    def _submit_batch(self, now: float, requests: list[Request]) -> None:
         try:
-            if now >= self._gather_until:
-                self._submit_gathered(now)
-            if now >= core.policy.deadline:
-                core.wake(now)
-            if now >= self._next_beat:
-                self._next_beat = now + BEAT
-                core.beat(now)
-                self._close_forgotten()
-        finally:
-            self._set_alarm(min(self._next_beat, self._gather_until, core.policy.deadline))
+            self.core.submit_batch(now, requests)
+        except Exception:
+            self._survive_policy(requests)
         self.settle()
+
+    def _survive_policy(self, requests: list[Request]) -> None:
+        """A user's own policy raised. Answer those that it left undecided."""
+        if self._faulty is not self.core.policy:
+            self._faulty = self.core.policy
+            log.exception("the policy %s failed; such requests get 500", self._faulty.name)
+        for request in requests:
+            if not (request.worker or request.rejection or self.core.desk.waiting.holds(request)):
+                self.core.desk.reject(request, POLICY_FAILED)
 
     def _close_forgotten(self) -> None:
         while self.core.forgotten:

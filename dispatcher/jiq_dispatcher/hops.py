@@ -24,7 +24,6 @@ class Hop:
 
 
 def hop_to_worker(dispatcher: str, worker: Worker, security: Security) -> Hop:
-    """Raises UsageError if the worker advertises something that is no URL."""
     upstream = Upstream(parse_origin(worker.url), True, security.client_tls, worker.name)
     return Hop(upstream, hop.sender_fields(dispatcher, worker.name, security.secret))
 

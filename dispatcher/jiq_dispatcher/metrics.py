@@ -18,7 +18,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from jiq_common.core.power import STATE_NAMES
-from jiq_dispatcher.driver import REJECTIONS
+from jiq_dispatcher.endings import REJECTIONS, VERDICTS
 from jiq_dispatcher.tally import BOUNDS
 
 if TYPE_CHECKING:
@@ -26,9 +26,11 @@ if TYPE_CHECKING:
 
 # A series that first appears with its first event would hide that event from rate().
 _HEALTH = ("ok", "warming", "ejected", "unreachable", "unavailable", "unlinked", "borrowed")
-_FAILURES = ("status_5xx", "timed_out", "unreachable", "refused", "dropped", "broken")
-_REJECTIONS = (*REJECTIONS, "ambiguous_path")
-_REFUSALS = ("malformed", "header_size", "header_timeout", "too_many_connections")
+_FAILURES = [failure for _, failure in VERDICTS.values() if failure]
+_REFUSALS = (
+    *("malformed", "header_size", "proxy_protocol", "tls_handshake", "too_many_connections"),
+    *("header_timeout", "body_timeout", "read_timeout"),
+)
 _EDGES = [*(f"{bound:g}" for bound in BOUNDS), "+Inf"]
 
 Series = float | Mapping[Any, float]
@@ -99,7 +101,7 @@ class _Metrics(Collector):
         yield _counter(
             "rejected_requests",
             "Requests that the dispatcher answered itself, with no worker.",
-            _with_zeros(_REJECTIONS, {**core.desk.rejections, **tally.rejections}),
+            _with_zeros(REJECTIONS, {**core.desk.rejections, **tally.rejections}),
             "reason",
         )
         refused = self._dispatcher.relay.rejected

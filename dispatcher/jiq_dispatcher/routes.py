@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from urllib.parse import unquote_to_bytes
 
 from jiq_common.errors import UsageError, unknown_name
@@ -49,7 +49,7 @@ class Route:
             return False
         if self.host:
             host = _bare_host(exchange)
-            if host != self.host and not (self.host[0] == 42 and host.endswith(self.host[1:])):
+            if host != self.host and not (self.host[:1] == b"*" and host.endswith(self.host[1:])):
                 return False
         if self.header:
             value = exchange.header(self.header)
@@ -86,7 +86,7 @@ def find_route(routes: Sequence[Route], exchange: Exchange) -> Route | None:
         return None
     route = next((route for route in candidates if route.pool), candidates[0])
     if route.slot_free and (len(found) > 1 or any(map(paths.climbs, readings))):
-        return Route(**vars(route) | {"slot_free": False})
+        return replace(route, slot_free=False)
     return route
 
 

@@ -189,6 +189,7 @@ _edge = options.together(
 @options.admin_token_file()
 @options.cluster_tls
 @options.backend_ca()
+@options.log_level()
 def command(**given: Any) -> None:
     """Take HTTP requests and choose a worker for each.
 
@@ -211,8 +212,9 @@ def settings_from(given: dict[str, Any]) -> "Settings":
         return {field.name: given[field.name] for field in fields(settings) if field.name in given}
 
     policy = given["policy"] or (STATIC_POLICY if given["backends"] else options.DEFAULT_POLICY)
+    given = given | {"policy": with_score(policy, given["score"])}
     return Settings(
-        **fields_of(Settings) | {"policy": with_score(policy, given["score"])},
+        **fields_of(Settings),
         core=Core(**fields_of(Core)),
         relay=relay_settings(given),
         health=HealthSettings(**fields_of(HealthSettings)),

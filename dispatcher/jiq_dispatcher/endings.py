@@ -1,0 +1,58 @@
+"""How requests end badly: what the core is told of an attempt, and a client of a rejection."""
+
+from jiq_common.core.request import (
+    ABANDONED,
+    DROPPED,
+    ERROR,
+    NO_WORKER,
+    OK,
+    QUEUE_FULL,
+    QUEUE_TIMEOUT,
+    REFUSED,
+    UNREACHABLE,
+)
+from jiq_common.net import hop
+from jiq_common.net.http.exchange import Exchange
+from jiq_common.net.http.handler import Ending
+
+OVERLOADED = "overloaded"
+AMBIGUOUS_PATH = "ambiguous_path"
+POLICY_FAILED = "policy_failed"
+
+REJECTIONS = {
+    NO_WORKER: (503, b"no worker can take the request\n"),
+    QUEUE_FULL: (503, b"too many requests wait for a slot\n"),
+    QUEUE_TIMEOUT: (503, b"no slot came free in time\n"),
+    OVERLOADED: (503, b"the dispatcher holds too many requests\n"),
+    AMBIGUOUS_PATH: (400, b"the path can be read as belonging to two pools\n"),
+    POLICY_FAILED: (500, b"the dispatcher's policy failed\n"),
+}
+
+# The outcome for the core, and the failure's name in the metrics.
+VERDICTS = {
+    Ending.COMPLETE: (ERROR, "status_5xx"),
+    Ending.TIMED_OUT: (ERROR, "timed_out"),
+    Ending.UNREACHABLE: (UNREACHABLE, "unreachable"),
+    Ending.REFUSED: (REFUSED, "refused"),
+    Ending.DROPPED: (DROPPED, "dropped"),
+    Ending.BROKEN: (DROPPED, "broken"),
+    Ending.ABANDONED: (ABANDONED, ""),
+}
+
+# Any client can provoke the last two, so they say nothing about a worker's health.
+_NO_FAULT = (101, 501, 505)
+_FULL = hop.FULL.decode()
+
+
+def judge(exchange: Exchange, ending: Ending) -> tuple[int, str]:
+    """The verdict on an attempt that did not complete with a status from 200 to 499."""
+    if ending is Ending.COMPLETE and exchange.status in _NO_FAULT:
+        return OK, ""
+    if ending is Ending.REFUSED and exchange.reason != _FULL:
+        return VERDICTS[Ending.UNREACHABLE]
+    return VERDICTS[ending]
+
+
+def reject(exchange: Exchange, reason: str) -> None:
+    status, body = REJECTIONS[reason]
+    exchange.respond(status, body, b"Retry-After: 1\r\n" if status == 503 else b"")

@@ -1,0 +1,145 @@
+from posixpath import normpath
+from urllib.parse import unquote
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jiq_common.errors import UsageError
+from jiq_common.net.http.request import Request
+from jiq_dispatcher.routes import AmbiguousPath, find_route, parse_route
+
+ROUTES = [
+    parse_route(table)
+    for table in [
+        {"path": "/health", "slot-free": True},
+        {"path": "/v1/models/", "method": "get", "slot_free": True},
+        {"path": "/gpu", "pool": "gpu"},
+        {"path": "/cpu", "pool": "cpu"},
+        {"host": "API.example.com", "pool": "api"},
+        {"host": "*.example.com", "pool": "wild"},
+        {"header": "X-Model: llama", "pool": "llama"},
+        {"header": "X-Debug", "pool": "debug"},
+    ]
+]
+
+
+def request(target, host="test", method="GET", header="Accept: */*"):
+    return Request(f"{method} {target} HTTP/1.1\r\nHost: {host}\r\n{header}\r\n\r\n".encode())
+
+
+def fate(*arguments, **keywords):
+    route = find_route(ROUTES, request(*arguments, **keywords))
+    return "" if route is None else "free" if route.slot_free else route.pool
+
+
+@pytest.mark.parametrize(
+    ("target", "expected"),
+    [
+        ("/health", "free"),
+        ("/health?full=/../1", "free"),
+        ("/health/live", "free"),
+        ("/v1/models", "free"),
+        ("/v1/models/org%2Fname", "free"),
+        ("http://test/health", "free"),
+        ("/healthz", ""),
+        ("/gpus", ""),
+        ("/gpu/x", "gpu"),
+        ("/a%20b//c", ""),
+    ],
+)
+def test_a_prefix_matches_whole_segments(target, expected):
+    assert fate(target) == expected
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        "/health/../generate",
+        "/health/%2e%2e/generate",
+        "/health/%252e%252e/generate",
+        "/health/..%2fgenerate",
+        "/health/..;/generate",
+        "/health/x\\..\\..\\generate",
+        "/health%2f..%2fgenerate",
+        "/generate/../health",
+        "/generate#/../health",
+        "//health",
+        "/health;/generate",
+    ],
+)
+def test_no_spelling_of_a_path_dodges_the_cap(target):
+    assert fate(target) == ""
+
+
+@pytest.mark.parametrize(
+    "target", ["//gpu", "/%67pu/x", "/./gpu", "/x/../gpu", "/gpu;a=b/x", "/gpu%2fx", "/gpu/../x"]
+)
+def test_no_spelling_of_a_path_dodges_its_pool(target):
+    assert fate(target) == "gpu"
+
+
+def test_a_path_that_two_pools_could_claim_is_refused():
+    with pytest.raises(AmbiguousPath):
+        fate("/cpu/../gpu")
+
+
+PIECES = ["/", "/", "health", "gpu", "..", ".", "%2e", "%2F", ";", "x"]
+
+
+@settings(derandomize=True, max_examples=150, deadline=None)
+@given(st.sampled_from(["/", "/health/", "/gpu/"]), st.lists(st.sampled_from(PIECES), max_size=7))
+def test_routes_hold_for_an_app_that_normalises(start, pieces):
+    target = start + "".join(pieces)
+    first = normpath("/" + unquote(target).lstrip("/")).split("/")[1]
+    assert fate(target) != "free" or first == "health"
+    assert fate(target) == "gpu" or first != "gpu"
+
+
+def test_hosts_methods_and_headers():
+    assert fate("/", host="Api.Example.com.:8443") == "api"
+    assert fate("/", host="a.b.example.com") == "wild"
+    assert fate("/", host="badexample.com") == ""
+    assert fate("/v1/models/x:predict", method="POST") == ""
+    assert fate("/", header="x-model:  llama") == "llama"
+    assert fate("/", header="X-Model: llama2") == ""
+    assert fate("/", header="X-Debug:") == "debug"
+    assert fate("/gpu", host="api.example.com") == "gpu"
+
+
+@pytest.mark.parametrize(
+    ("source", "key"),
+    [
+        ("path", "/a"),
+        ("host", "test"),
+        ("query:user", "j k"),
+        ("cookie:id", "7"),
+        ("header:Cookie", "pid=1; id=7"),
+        ("query:absent", None),
+    ],
+)
+def test_hash_keys(source, key):
+    asked = request("/a?superuser=1&user=j%20k", header="Cookie: pid=1; id=7")
+    assert parse_route({"hash": source}).key(asked) == key
+
+
+@pytest.mark.parametrize(
+    ("table", "complaint"),
+    [
+        ({}, "is empty"),
+        ({"poool": "a"}, "did you mean 'pool'"),
+        ({"pool": True}, "takes one line of text"),
+        ({"pool": "a\nb"}, "takes one line of text"),
+        ({"path": "health"}, "no plain prefix"),
+        ({"path": "/api/*"}, "no plain prefix"),
+        ({"host": "a.com:80"}, "with no port"),
+        ({"header": "X-Free", "slot-free": True}, "needs a path"),
+        ({"path": "/a", "slot-free": "yes"}, "true or false"),
+        ({"hash": "header"}, "header:NAME"),
+        ({"hash": "path", "degree": 0}, "whole number"),
+        ({"pool": "a", "degree": 2}, "add hash"),
+    ],
+)
+def test_a_bad_route_is_explained(table, complaint):
+    with pytest.raises(UsageError, match=complaint):
+        parse_route(table)
