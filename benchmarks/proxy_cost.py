@@ -6,7 +6,7 @@ import sys
 import time
 import urllib.request
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from benchmarks.report import QUICK, publish, table, verdict
 from benchmarks.support import peers
@@ -36,7 +36,10 @@ class Servers(ExitStack):
         return self.enter_context(peers.serving([*command, "--drain-timeout", 0], port, core))
 
     def dispatcher(self, *options: object) -> Server:
-        return self.jiq("dispatcher", "--admin", free_port(), *options)
+        admin = free_port()
+        dispatcher = self.jiq("dispatcher", "--admin", admin, *options)
+        _wait_for_workers(admin, 0)
+        return dispatcher
 
     def cluster(self, origin: Server, workers: int) -> tuple[Server, Server]:
         """A dispatcher with the default policy, and the one process that holds its sidecars."""
@@ -49,18 +52,19 @@ class Servers(ExitStack):
         sidecars = self.enter_context(
             peers.serving([*command, "--drain-timeout", 0], first, OTHERS)
         )
-        deadline = time.monotonic() + 60
-        while _available_workers(admin) < workers:
-            if time.monotonic() > deadline:
-                raise RuntimeError("the workers did not join")
-            time.sleep(0.1)
+        _wait_for_workers(admin, workers)
         return dispatcher, sidecars
 
 
-def _available_workers(admin: int) -> int:
+def _wait_for_workers(admin: int, count: int) -> None:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with direct.open(f"http://127.0.0.1:{admin}/state") as answer:
-        return sum(worker["available"] for worker in json.load(answer)["workers"])
+    deadline = time.monotonic() + 60
+    while time.monotonic() < deadline:
+        with suppress(OSError), direct.open(f"http://127.0.0.1:{admin}/state") as answer:
+            if sum(worker["available"] for worker in json.load(answer)["workers"]) >= count:
+                return
+        time.sleep(0.1)
+    raise RuntimeError("the dispatcher did not start, or its workers did not join")
 
 
 def cost(entry: Server, measured: Server | None = None, headers: Sequence[str] = ()) -> float:

@@ -45,7 +45,8 @@ def in_front_of(*arguments):
 
 @pytest.fixture(scope="module")
 def gunicorn():
-    yield from in_front_of("gunicorn", "--bind=fd://{}", "tests.support.httpbin_app:app")
+    options = ["--bind=fd://{}", "--no-control-socket"]
+    yield from in_front_of("gunicorn", *options, "tests.support.httpbin_app:app")
 
 
 @pytest.fixture(scope="module")
@@ -94,10 +95,10 @@ def observed(answer):
 
 def test_httpbin_answers_alike_directly_and_through_the_cluster(gunicorn):
     for method, path, body, headers in CALLS:
-        direct, relayed = (
-            observed(fetch(base + path, method, body, HOST | headers))
-            for base in (gunicorn.direct, gunicorn.url)
-        )
+        # Of the forwarding headers, httpbin shows only this one.
+        forwarded = {"X-Forwarded-Host": "app.test"}
+        direct = observed(fetch(gunicorn.direct + path, method, body, HOST | forwarded | headers))
+        relayed = observed(fetch(gunicorn.url + path, method, body, HOST | headers))
         assert relayed == direct, f"{method} {path}"
 
 

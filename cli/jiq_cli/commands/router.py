@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from jiq_cli import options as shared
 from jiq_cli import relay_options, types
 from jiq_cli.config.sources import rereader
 from jiq_common.errors import UsageError
@@ -34,6 +35,7 @@ _ADDRESS = types.Parsed("host:port", lambda text: parse_address(str(text)))
     default="30s",
     help="After SIGTERM, how long requests may take to finish.",
 )
+@shared.log_level()
 def command(**options: Any) -> None:
     """Hash TCP flows onto dispatchers, as ECMP does.
 

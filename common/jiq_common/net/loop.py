@@ -1,8 +1,7 @@
-"""Running a server process: the event loop, logging, the limit on open files, and signals."""
+"""Running a server process: the event loop, the limit on open files, and signals."""
 
 import asyncio
 import contextlib
-import logging
 import resource
 import signal
 from collections.abc import Callable, Coroutine
@@ -16,16 +15,9 @@ _FILE_LIMITS = (1_048_576, 65_536, 10_240)
 
 def run(main: Coroutine[Any, Any, T]) -> T:
     """Run `main` under uvloop, or plain asyncio without it, with as many files as allowed."""
-    _log_to_stderr()
     raise_file_limit()
     with asyncio.Runner(loop_factory=new_loop) as runner:
         return runner.run(main)
-
-
-def _log_to_stderr() -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S")
-    for name in ("jiq", "jiq_common", "jiq_dispatcher", "jiq_worker"):
-        logging.getLogger(name).setLevel(logging.INFO)
 
 
 def new_loop() -> asyncio.AbstractEventLoop:

@@ -24,7 +24,7 @@ FORMATS = ("common", "json")
 # nginx's code for a client that left before any response.
 CLIENT_LEFT = 499
 
-_MAX_PENDING = 32_768
+_MAX_PENDING = 8 << 20
 _MAX_TEXT = 2048
 _FLUSH_EVERY = 0.1
 # Whole lines in writes of at most PIPE_BUF bytes do not mix with those of other processes.
@@ -52,6 +52,7 @@ class AccessLog:
                 f"cannot write the access log {path}: {error.strerror}; choose another file"
             ) from None
         self._pending: deque[bytes] = deque()
+        self._bytes_added = self._bytes_taken = 0  # each is written by one thread
         self._must_reopen = False
         self._closed = threading.Event()
         self._writer = threading.Thread(target=self._write_on, name="access log", daemon=True)
@@ -108,8 +109,10 @@ class AccessLog:
         self._writer.join(timeout=2.0)
 
     def _append(self, entry: Entry) -> None:
-        if len(self._pending) < _MAX_PENDING:
-            self._pending.append(self._format(entry).encode())
+        if self._bytes_added - self._bytes_taken < _MAX_PENDING:
+            line = self._format(entry).encode()
+            self._bytes_added += len(line)
+            self._pending.append(line)
         else:
             self.dropped += 1
 
@@ -141,6 +144,7 @@ class AccessLog:
         data = pending.popleft()
         while pending and len(data) + len(pending[0]) <= _WRITE_SIZE:
             data += pending.popleft()
+        self._bytes_taken += len(data)
         try:
             while data:
                 data = data[os.write(self._descriptor, data) :]

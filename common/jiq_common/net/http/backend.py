@@ -45,7 +45,7 @@ class BackendConnection(asyncio.Protocol):
         "idle_since",
         "served",
         "_upstream",
-        "_sent",
+        "sent",
         "_heard",
         "_partial",
         "_left",
@@ -56,14 +56,13 @@ class BackendConnection(asyncio.Protocol):
     )
 
     def __init__(self, upstream: Upstream, exchange: Exchange) -> None:
-        self.exchange: Exchange | None = exchange
-        exchange.backend = self
+        self.exchange: Exchange | None = None
+        self.reserve(exchange)
         self.connected = self.blocked = False
         self.idle_since = 0.0
         self.served = 0
         self._upstream = upstream
-        self._sent = 0
-        self._heard = self._reusable = self._paused = False
+        self._reusable = self._paused = False
         self._partial = b""
         # What is left of the response's body: bytes, CHUNKED or UNTIL_CLOSE; 0 before the head.
         self._left = 0
@@ -80,6 +79,13 @@ class BackendConnection(asyncio.Protocol):
 
     # The request.
 
+    def reserve(self, exchange: Exchange) -> None:
+        """Belong to `exchange`, which is not sent yet."""
+        self.exchange = exchange
+        exchange.backend = self
+        self.sent = 0
+        self._heard = False
+
     def send(self, exchange: Exchange) -> None:
         self.exchange = exchange
         exchange.backend = self
@@ -87,10 +93,10 @@ class BackendConnection(asyncio.Protocol):
         self._heard = False
         upload, data = exchange.upload, exchange.head
         if upload is None:
-            self._sent = len(data)
+            self.sent = len(data)
             self.transport.write(data)
             return
-        self._sent = 0
+        self.sent = 0
         if upload.done:
             self.write(data + upload.attach(self))
         else:
@@ -117,7 +123,7 @@ class BackendConnection(asyncio.Protocol):
             exchange.client.pace()
 
     def write(self, data: bytes) -> None:
-        self._sent += len(data)
+        self.sent += len(data)
         self.transport.write(data)
 
     def pause_writing(self) -> None:
@@ -135,7 +141,7 @@ class BackendConnection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         exchange = self.exchange
-        if exchange is None:
+        if exchange is None or not self.sent:
             self._upstream.closed_idle(self)  # bytes that answer nothing, such as a 408
             return self.transport.abort()
         if not self._heard:
@@ -363,15 +369,15 @@ class BackendConnection(asyncio.Protocol):
             self.exchange is not None
             and not self._heard
             and self._upstream.is_plain_tcp
-            and transports.unacknowledged(self.transport) >= self._sent
+            and transports.unacknowledged(self.transport) >= self.sent
         )
-        self._closed(clean=True, unseen=unseen)
+        self._closed(clean=True, unseen=unseen or not self.sent)
 
     def connection_lost(self, error: Exception | None) -> None:
         if error is not None and self.exchange is not None and not self._upstream.origin.tls:
             self._read_last_words()
         self.connected = False
-        self._closed(clean=error is None, unseen=False)
+        self._closed(clean=error is None, unseen=not self.sent)
 
     def _read_last_words(self) -> None:
         """A write failed, as when a backend answers 413 and closes. Its answer may be waiting."""

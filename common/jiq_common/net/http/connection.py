@@ -179,7 +179,9 @@ class ClientConnection(Client, asyncio.Protocol):
             relay.delist(self)
         elif not exchange.keep_alive:
             upload = exchange.upload
-            self._close(linger=bool(self._unread) or (upload is not None and not upload.done))
+            more_may_come = bool(self._unread) or (upload is not None and not upload.done)
+            # Lingering under TLS would leave a tunnel's client waiting for the close.
+            self._close(more_may_come and (exchange.status != 101 or self.scheme == b"http"))
         elif self._unread:
             asyncio.get_running_loop().call_soon(self._read_next_request)
         elif self._paused:
@@ -250,8 +252,8 @@ class ClientConnection(Client, asyncio.Protocol):
         exchange, settings = self.exchange, self.relay.settings
         if self.gone and exchange is not None:
             return  # the backend has until the deadline that `hold_after_leave` set
-        if self.blocked or (self._closing and self._transport.get_write_buffer_size()):
-            unsent = transports.unacknowledged(self._transport)
+        unsent = transports.unacknowledged(self._transport) if self.blocked or self._closing else 0
+        if unsent or self.blocked:
             if unsent != self._unsent:
                 self._unsent, self.quiet_since = unsent, now
             elif quiet >= settings.idle_timeout:

@@ -227,7 +227,7 @@ class Exchange(Request):
             self.client.handler.on_client_gone(self)
         elif self.status == 101:
             backend.close_tunnel()
-        elif self.hold_after_leave and backend.connected and (upload is None or upload.done):
+        elif self.hold_after_leave and backend.sent and (upload is None or upload.done):
             backend.discard_response(self.hold_after_leave)
         else:
             backend.give_up(Ending.ABANDONED)

@@ -26,6 +26,8 @@ _SWEEP_EVERY = 1.0
 _SWEEP_WHILE_DRAINING = 0.1
 # How long the listener stays open for flows that a router sent before it heard of the drain.
 _ROUTER_NOTICE = 0.1
+# The loop's own limit on closing TLS would cut off a slow reader; the sweep looks at progress.
+_LEFT_TO_THE_SWEEP = 86_400.0
 
 
 class Relay:
@@ -132,6 +134,7 @@ class Relay:
                 sock,
                 ssl=tls.context if tls else None,
                 ssl_handshake_timeout=self.settings.header_timeout if tls else None,
+                ssl_shutdown_timeout=_LEFT_TO_THE_SWEEP if tls else None,
             )
         except OSError:
             self.rejected["tls-handshake"] += bool(tls)

@@ -18,8 +18,9 @@ _KEEP_IDLE = 30.0
 # A request that cannot be sent twice must not meet a closing connection. So it takes none that
 # has been idle for longer than this: gunicorn closes after 2 s, and uvicorn after 5 s.
 _SAFE_IDLE = 1.0
-# Nor any, until one has stayed open this long: some servers close unannounced after a response.
-_PROOF_IDLE = 0.1
+# Some servers close unannounced after each response. Until a server is known not to, such a
+# request waits for the connection to have stayed open this long.
+_PROOF_IDLE = 0.05
 
 
 class Upstream:
@@ -47,17 +48,25 @@ class Upstream:
     def send(self, exchange: Exchange) -> None:
         idle = self._idle
         if idle and (exchange.upload is not None or exchange.method not in IDEMPOTENT):
-            now = exchange.forwarded_at
-            self._expire(now - _SAFE_IDLE)
-            if idle and not self._keeps_alive:
-                self._keeps_alive = now - idle[0].idle_since > _PROOF_IDLE
-                if not self._keeps_alive:
-                    return self.connect(exchange)
+            self._expire(exchange.forwarded_at - _SAFE_IDLE)
+            if idle and not self._keeps_alive and idle[-1].served == 1:
+                wait = idle[-1].idle_since + _PROOF_IDLE - exchange.forwarded_at
+                if wait > 0:
+                    return self._send_after(wait, idle.pop(), exchange)
         while idle:
             connection = idle.pop()
             if not connection.transport.is_closing():
                 return connection.send(exchange)
         self.connect(exchange)
+
+    def _send_after(self, wait: float, connection: BackendConnection, exchange: Exchange) -> None:
+        def send_if_still_open() -> None:
+            if connection.exchange is exchange and not connection.transport.is_closing():
+                self._keeps_alive = True
+                connection.send(exchange)
+
+        connection.reserve(exchange)
+        asyncio.get_running_loop().call_later(wait, send_if_still_open)
 
     def connect(self, exchange: Exchange, maybe_seen: bool = False) -> None:
         """Send `exchange` on a new connection."""

@@ -57,7 +57,7 @@ def test_a_rotated_file_is_reopened(tmp_path):
 
 
 def test_a_stuck_reader_costs_lines_and_no_waiting(tmp_path, monkeypatch):
-    monkeypatch.setattr("jiq_common.net.http.access_log._MAX_PENDING", 100)
+    monkeypatch.setattr("jiq_common.net.http.access_log._MAX_PENDING", 10_000)
     os.mkfifo(tmp_path / "pipe")
     reader = os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)
     log = AccessLog(tmp_path / "pipe")

@@ -126,13 +126,26 @@ def test_a_post_that_crossed_the_backends_close_is_sent_again(rig):
     assert app.read(2) == b"hi"
 
 
-def test_posts_avoid_a_backends_connections_until_one_has_stayed_open(hop):
-    first, _ = hop.ask(POST)
+def test_a_post_is_not_sent_to_a_server_about_to_close_unannounced(hop, monkeypatch):
+    monkeypatch.setattr("jiq_common.net.http.upstream._PROOF_IDLE", 60)
+    first, _ = hop.ask()
     first.send(OK)
-    endings(hop)
-    [pooled] = hop.handler.upstream._idle
-    pooled.idle_since += 3600  # as young as can be, however slow this machine is
-    assert hop.ask(POST)[0].read(2) == b"hi"
+    hop.client.message()
+    hop.client.send(POST)
+    wait_until(lambda: len(hop.handler.exchanges) == 2)
+    first.sock.shutdown(1)
+    assert hop.backend.accept().message().body == b"hi"
+    assert first.ends()
+
+
+def test_posts_share_one_connection_to_a_server_that_keeps_it(hop, monkeypatch):
+    monkeypatch.setattr("jiq_common.net.http.upstream._SAFE_IDLE", 60)
+    hop.client.send(POST * 3)
+    app = hop.backend.accept()
+    for _ in range(3):
+        assert app.message().body == b"hi"
+        app.send(OK)
+    assert endings(hop, 3) == [Ending.COMPLETE] * 3
 
 
 def test_a_post_takes_no_connection_that_has_idled_for_long(rig):

@@ -103,7 +103,6 @@ def test_chunks_and_trailers_are_relayed_less_what_a_trailer_may_not_say(hop):
 def test_pipelined_requests_are_answered_in_order(hop):
     chunked = request("POST", "Transfer-Encoding: chunked", body=b"1\r\nb\r\n0\r\n\r\n")
     hop.client.send(request("PUT", "Content-Length: 1", body=b"a") + b"\r\n" + chunked + GET)
-    hop.handler.upstream._keeps_alive = True
     app = hop.backend.accept()
     for body in (b"a", b"b", b""):
         assert app.message().body == body
