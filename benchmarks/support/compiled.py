@@ -15,7 +15,7 @@ CACHE = ROOT / ".tools" / "compiled"
 
 def compiled_path():
     """A folder to put first on the module path. It is built again when the source changes."""
-    sources = sorted([*ROOT.glob("common/**/*.py"), *ROOT.glob("lab/**/*.py")])
+    sources = sorted([*ROOT.glob("common/*/core/**/*.py"), *ROOT.glob("lab/*/simulator/*.py")])
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     target = CACHE / f"{sys.implementation.cache_tag}-{digest[:16]}"
     if not target.exists():
@@ -28,9 +28,7 @@ def compiled_path():
             )
             shutil.rmtree(CACHE, ignore_errors=True)
             with zipfile.ZipFile(next(Path(scratch).glob("*.whl"))) as wheel:
-                wheel.extractall(target, [n for n in wheel.namelist() if _is_needed(n)])
+                wheel.extractall(target, [n for n in wheel.namelist() if n.endswith(".so")])
+    for package in ("common/jiq_common", "lab/jiq_lab"):
+        shutil.copytree(ROOT / package, target / Path(package).name, dirs_exist_ok=True)
     return target
-
-
-def _is_needed(name):
-    return name.startswith(("jiq_common/", "jiq_lab/")) or name.endswith(".so")

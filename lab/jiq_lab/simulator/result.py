@@ -22,5 +22,6 @@ class Result:
     warnings: tuple[str, ...]
     percentiles: tuple[tuple[float, float], ...]  # (percent, time)
     block_means: tuple[float, ...]  # of consecutive blocks of jobs, the same under every policy
+    block_sizes: tuple[float, ...]  # the mean size in each of those blocks
     queue_lengths: tuple[float, ...]  # share of workers with 0, 1, 2, ... jobs
     worker_loads: tuple[float, ...]  # share of the time that each worker was busy

@@ -78,7 +78,7 @@ def summarize(engine: Engine) -> Result:
     served = sum(tally.counts)
     measured = served + tally.rejected
     span = closing.time - opening.time
-    blocks = [total / count for total, count in zip(tally.sums, tally.counts, strict=True) if count]
+    blocks = _per_job(tally.sums, tally.counts)
     mean = _ratio(sum(tally.sums), served)
     mean_ci = half_width(blocks)
     unsettled = _doubts(mean, mean_ci, blocks, replayed=engine.scenario.trace is not None)
@@ -96,11 +96,12 @@ def summarize(engine: Engine) -> Result:
         empty_share=(closing.empty - opening.empty) / measured if engine.uses_tokens else None,
         batch_mean=tally.batch_sum / tally.batches if tally.batches else None,
         power_per_worker=_ratio(closing.energy - opening.energy, span * len(engine.speeds)),
-        mean_size=_ratio(tally.sizes, served),
+        mean_size=_ratio(sum(tally.sizes), served),
         settled=not unsettled,
         warnings=tuple(unsettled + (rejections if tally.rejected else [])),
         percentiles=tuple((percent, histogram.percentile(percent)) for percent in PERCENTS),
         block_means=tuple(blocks),
+        block_sizes=tuple(_per_job(tally.sizes, tally.counts)),
         queue_lengths=tuple(count / measured for count in tally.queue_lengths[: longest + 1]),
         worker_loads=tuple(
             _ratio(work, speed * span)
@@ -118,6 +119,10 @@ def _doubts(mean: float, mean_ci: float, blocks: list[float], replayed: bool) ->
     if not mean_ci <= WIDEST_SETTLED * mean:
         return [f"not settled: the mean is not known to within {WIDEST_SETTLED:.0%}; raise --jobs"]
     return []
+
+
+def _per_job(totals: list[float], counts: list[int]) -> list[float]:
+    return [total / count for total, count in zip(totals, counts, strict=True) if count]
 
 
 def _ratio(part: float, whole: float) -> float:

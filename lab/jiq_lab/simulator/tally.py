@@ -36,7 +36,7 @@ class Tally:
         self.rejected = 0
         self.sums = [0.0] * BLOCKS
         self.counts = [0] * BLOCKS
-        self.sizes = 0.0
+        self.sizes = [0.0] * BLOCKS
         self.batch_sum = 0.0
         self.batches = 0
         self.queue_lengths = [0] * (MAX_QUEUE_LENGTH + 1)
@@ -56,7 +56,7 @@ class Tally:
             self.outstanding -= 1
             self.sums[task.block] += response
             self.counts[task.block] += 1
-            self.sizes += task.size
+            self.sizes[task.block] += task.size
             self._buffer.append(response)
             if len(self._buffer) == BUFFER:
                 self.histogram()

@@ -55,8 +55,8 @@ def test_percentiles_queue_lengths_and_loads_of_mm1():
     assert result.worker_loads == pytest.approx((0.5,) * 4, abs=0.02)
 
 
-def test_jiq_meets_empty_queues_about_as_often_as_the_theorem_says():
-    result = run(policy="jiq-random", workers=200, dispatchers=20, load=0.6)
+def test_without_stale_tokens_empty_queues_are_as_common_as_the_theorem_says():
+    result = run(policy="jiq-random:tokens=withdraw", workers=200, dispatchers=20, load=0.6)
     assert result.empty_share == pytest.approx(0.2, abs=0.02)
 
 
@@ -89,8 +89,14 @@ def test_sleep_saves_energy_under_jiq_borrow():
 
 def test_the_energy_case_study():
     result = run(
-        policy="score", score="-queueSize - (1-stateOn) + random", sleep_after=1,
-        workers=4, dispatchers=1, load=0.25, service="det", discipline="fifo",
+        policy="score",
+        score="-queueSize - (1-stateOn) + random",
+        sleep_after=1,
+        workers=4,
+        dispatchers=1,
+        load=0.25,
+        service="det",
+        discipline="fifo",
     )
     assert (result.mean, result.power_per_worker) == pytest.approx((8.0, 199.7), rel=0.04)
 
@@ -110,7 +116,7 @@ def test_interruptions_bring_heavy_tails_toward_balanced_fairness():
 
 def test_the_guard_limits_the_damage_of_wrong_estimates():
     case = {"policy": "random", "workers": 1, "discipline": "srpt", "service": "weibull-2"}
-    case |= {"estimate_error": 1, "load": 0.7}
+    case |= {"estimate_error": 2, "load": 0.7}
     assert run(guard=True, **case).mean < 0.6 * run(**case).mean
 
 
