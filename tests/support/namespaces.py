@@ -117,7 +117,9 @@ class Network:
         self.resolv_conf.chmod(0o644)
         self.switch = self._add("switch", NAME_SERVER)
         self.switch.ip_batch(
-            "link add br0 type bridge", f"address add {NAME_SERVER}/24 dev br0", "link set br0 up"
+            "link add br0 address 02:00:00:00:00:fe type bridge",  # else it changes as ports come
+            f"address add {NAME_SERVER}/24 dev br0",
+            "link set br0 up",
         )
         return self
 
