@@ -64,13 +64,7 @@ _ADDRESS = types.Parsed("host:port", _tcp_address)
     default="poisson",
     help="When requests arrive: poisson, or bursty:peak=2,length=100.",
 )
-@click.option(
-    "--estimate-error",
-    type=types.NOT_NEGATIVE,
-    default=0,
-    metavar="SIGMA",
-    help="Add &estimate=SECONDS, the size times lognormal(0, SIGMA).",
-)
+@options.estimate_error(help="Add &estimate=SECONDS, the size times lognormal(0, SIGMA).")
 @options.batch(help="Post batches of B tasks, or geometric:B, to a dispatcher's batch path.")
 @trace_options
 @options.seed()

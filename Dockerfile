@@ -1,0 +1,21 @@
+# One image for every role: its arguments are those of the jiq command.
+FROM python:3.11.13-slim-bookworm
+
+WORKDIR /src
+COPY pyproject.toml README.md ./
+COPY cli cli
+COPY common common
+COPY dispatcher dispatcher
+COPY lab lab
+COPY loadgen loadgen
+COPY worker worker
+RUN python -m pip install --no-cache-dir --disable-pip-version-check .
+
+# A new volume takes its owner from the directory that it is mounted on.
+RUN install -d -o 10001 -g 10001 -m 700 /run/jiq/cluster /run/jiq/admin
+
+USER 10001:10001
+ENV HOME=/tmp PYTHONUNBUFFERED=1
+WORKDIR /tmp
+ENTRYPOINT ["jiq"]
+CMD ["--help"]

@@ -1,0 +1,247 @@
+"""Writes dashboards/*.json with Grafana's own SDK. Run it after changing it."""
+
+import json
+from pathlib import Path
+
+from grafana_foundation_sdk.builders import bargauge, common, dashboard, prometheus, stat, text
+from grafana_foundation_sdk.builders import timeseries as series
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import common as choices
+from grafana_foundation_sdk.models.dashboard import (
+    DashboardCursorSync,
+    DashboardLinkType,
+    FieldColorModeId,
+)
+
+DIRECTORY = Path(__file__).parent / "dashboards"
+SOURCE = choices.DataSourceRef(type_val="prometheus", uid="prometheus")
+DURATION = "jiq_request_duration_seconds"
+
+
+def rate(selector, by="", window="$__rate_interval"):
+    return f"sum{f' by ({by}) ' if by else ''}(rate({selector}[{window}]))"
+
+
+def mean(histogram, window="$__rate_interval"):
+    """By policy, and absent for a policy that served nothing in the window."""
+    total, count = (rate(f"{histogram}_{part}", "policy", window) for part in ("sum", "count"))
+    return f"{total} / ({count} > 0)"
+
+
+def quantile(share, window="$__rate_interval"):
+    return f"histogram_quantile({share}, {rate(f'{DURATION}_bucket', 'policy, le', window)}) >= 0"
+
+
+def _panel(panel, title, unit, queries, about, *, instant):
+    """`queries` maps each legend to its PromQL."""
+    panel.title(title).unit(unit).description(about).datasource(SOURCE).min(0)
+    for name, (legend, expression) in zip("ABCDEF", queries.items(), strict=False):
+        query = prometheus.Dataquery().ref_id(name).datasource(SOURCE)
+        query.expr(expression).legend_format(legend)
+        panel.with_target(query.instant() if instant else query.range())
+    # By name, so that a policy has the same colour in every panel.
+    return panel.color_scheme(dashboard.FieldColor().mode(FieldColorModeId.PALETTE_CLASSIC_BY_NAME))
+
+
+def _last_value():
+    return common.ReduceDataOptions().calcs(["lastNotNull"]).values(False)
+
+
+def chart(title, unit, queries, about="", *, stacked=False, width=8):
+    legend = common.VizLegendOptions().show_legend(True)
+    legend.display_mode(choices.LegendDisplayMode.LIST).placement(choices.LegendPlacement.BOTTOM)
+    stacking = choices.StackingMode.NORMAL if stacked else choices.StackingMode.NONE
+    return (
+        _panel(series.Panel(), title, unit, queries, about, instant=False)
+        .legend(legend)
+        .tooltip(common.VizTooltipOptions().mode(choices.TooltipDisplayMode.MULTI))
+        .stacking(common.StackingConfig().mode(stacking).group("A"))
+        .show_points(choices.VisibilityMode.NEVER)
+        .line_width(2)
+        .fill_opacity(40 if stacked else 8)
+        .span(width)
+        .height(8)
+    )
+
+
+def bars(title, expression):
+    about = "Over the whole time range, for the time that each policy was in force."
+    return (
+        _panel(
+            bargauge.Panel(), title, "s", {"{{policy}}": f"sort({expression})"}, about, instant=True
+        )
+        .display_name("${__field.labels.policy}")
+        .reduce_options(_last_value())
+        .orientation(choices.VizOrientation.HORIZONTAL)
+        .display_mode(choices.BarGaugeDisplayMode.BASIC)
+        .span(8)
+        .height(7)
+    )
+
+
+def figure(title, unit, expression, about="", legend=""):
+    """One number, or with a `legend` that text instead."""
+    return (
+        _panel(stat.Panel(), title, unit, {legend or title: expression}, about, instant=True)
+        .reduce_options(_last_value())
+        .text_mode(choices.BigValueTextMode.NAME if legend else choices.BigValueTextMode.VALUE)
+        .color_mode(choices.BigValueColorMode.NONE)
+        .graph_mode(choices.BigValueGraphMode.NONE)
+        .span(4)
+        .height(3)
+    )
+
+
+def board(uid, title, panels):
+    others = dashboard.DashboardLink("Dashboards").type(DashboardLinkType.DASHBOARDS).tags(["jiq"])
+    built = dashboard.Dashboard(title).uid(uid).tags(["jiq"]).readonly()
+    built.link(others.keep_time(True)).tooltip(DashboardCursorSync.CROSSHAIR)
+    built.time("now-15m", "now").refresh("5s")
+    for number, panel in enumerate(panels, 1):
+        built.with_panel(panel.id(number))
+    return built.build()
+
+
+def policies():
+    hint = (
+        "Switch the policy on the status page (port 8081 unless you chose another), and give each "
+        "a minute. Bars compare fairly only if the load stays the same."
+    )
+    # Both ends of a link between dispatchers count its messages, so the receiver's are left out.
+    messages = " + ".join(
+        rate(f'jiq_control_messages_total{{direction="{direction}", type!~"{left_out}"}}')
+        for direction, left_out in [
+            ("sent", "holding|token_rule"),
+            ("received", "hello|status|want|grant"),
+        ]
+    )
+    requests = rate("jiq_requests_total")
+    return [
+        figure("Policy", "none", "count by (policy) (jiq_policy_info)", legend="{{policy}}"),
+        figure("Requests", "reqps", requests),
+        figure("Workers", "none", 'max(sum by (instance) (jiq_workers{health=~"ok|warming"}))'),
+        figure("Dispatchers", "none", "sum(jiq_ready)"),
+        text.Panel().content(hint).transparent(True).span(8).height(3),
+        bars("Mean response time", mean(DURATION, "$__range")),
+        bars("Median response time", quantile(0.5, "$__range")),
+        bars("99th percentile", quantile(0.99, "$__range")),
+        chart("Mean response time", "s", {"{{policy}}": mean(DURATION)}),
+        chart("99th percentile", "s", {"{{policy}}": quantile(0.99)}),
+        chart(
+            "Mean wait at the dispatcher",
+            "s",
+            {"{{policy}}": mean("jiq_request_wait_seconds")},
+            "For a token, or for the answers to probes. It is part of the response time.",
+        ),
+        chart(
+            "How workers were chosen",
+            "reqps",
+            {"{{policy}}: {{reason}}": rate("jiq_decisions_total", "policy, reason") + " > 0"},
+            stacked=True,
+        ),
+        chart("I-queue length", "none", {"{{instance}}": "jiq_idle_queue_length"}, stacked=True),
+        chart(
+            "Control messages per request",
+            "none",
+            {"messages": f"({messages}) / ({requests} > 0)"},
+            "Without heartbeats and other reports of a worker's status.",
+        ),
+    ]
+
+
+def operations():
+    cpu = 'process_cpu_seconds_total{job=~"jiq.*"}'
+    return [
+        chart("Responses", "reqps", {"{{code}}": rate("jiq_requests_total", "code")}, stacked=True),
+        chart(
+            "Requests by dispatcher",
+            "reqps",
+            {"{{instance}}": rate("jiq_requests_total", "instance")},
+        ),
+        chart(
+            "Jobs and slots",
+            "none",
+            {
+                "in service": "sum(jiq_requests_in_flight)",
+                "waiting": "sum(jiq_requests_waiting)",
+                "slots": "max(jiq_worker_slots)",
+            },
+        ),
+        chart("Workers by health", "none", {"{{health}}": "max by (health) (jiq_workers)"}),
+        chart(
+            "Failed attempts and retries",
+            "ops",
+            {
+                "{{reason}}": rate("jiq_failed_attempts_total", "reason"),
+                "retried": rate("jiq_retries_total"),
+                "retry denied": rate("jiq_retries_denied_total"),
+            },
+        ),
+        chart(
+            "Turned away",
+            "ops",
+            {
+                "{{reason}}": rate("jiq_rejected_requests_total", "reason"),
+                "refused: {{reason}}": rate("jiq_refused_requests_total", "reason"),
+                "control links": rate("jiq_control_link_errors_total"),
+                "strangers at workers": rate("jiq_agent_strangers_total"),
+            },
+        ),
+        chart(
+            "Tokens gone bad",
+            "ops",
+            {
+                "stale": rate("jiq_agent_stale_tokens_total"),
+                "lost": rate("jiq_agent_lost_tokens_total"),
+            },
+        ),
+        chart(
+            "CPU, busiest process",
+            "percentunit",
+            {"{{job}}": f"max by (job) (rate({cpu}[$__rate_interval]))"},
+        ),
+        chart(
+            "Memory, largest process",
+            "bytes",
+            {"{{job}}": 'max by (job) (process_resident_memory_bytes{job=~"jiq.*"})'},
+        ),
+    ]
+
+
+def energy():
+    about = "From the watts that workers declare, as seen by the dispatcher linked to most of them."
+    watts = "max(jiq_worker_power_watts)"
+    joules = "max(increase(jiq_worker_energy_joules_total[$__range]))"
+    states = "max by (state) (jiq_worker_power_states)"
+    return [
+        figure("Power", "watt", watts, about).span(6),
+        figure("Energy in this time range", "watth", f"{joules} / 3600", about).span(6),
+        figure(
+            "Energy per request",
+            "joule",
+            f"{joules} / (sum(increase(jiq_requests_total[$__range])) > 0)",
+        ).span(6),
+        figure("Asleep", "none", 'max(jiq_worker_power_states{state="asleep"})').span(6),
+        chart("Workers by power state", "none", {"{{state}}": states}, about, stacked=True),
+        chart("Power", "watt", {"all workers": watts}, about),
+        chart("Mean response time", "s", {"{{policy}}": mean(DURATION)}),
+    ]
+
+
+def dashboards():
+    """Each file's name and text."""
+    return {
+        f"{panels.__name__}.json": json.dumps(
+            board(f"jiq-{panels.__name__}", f"jiq {panels.__name__}", panels()),
+            cls=JSONEncoder,
+            indent=2,
+            sort_keys=True,
+        )
+        + "\n"
+        for panels in (policies, operations, energy)
+    }
+
+
+if __name__ == "__main__":
+    for name, content in dashboards().items():
+        (DIRECTORY / name).write_text(content)

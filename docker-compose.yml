@@ -1,0 +1,180 @@
+# A cluster under Poisson load, with Prometheus and Grafana. docs/compose.md explains it.
+name: jiq
+
+x-confined: &confined
+  restart: unless-stopped
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  logging:
+    driver: local
+
+x-jiq: &jiq
+  <<: *confined
+  build: .
+  init: true
+  read_only: true
+  tmpfs: [/tmp]
+  stop_grace_period: 35s # longer than --drain-timeout
+
+x-check-timing: &check-timing
+  interval: 5s
+  timeout: 5s
+  retries: 3
+  start_period: 60s
+
+x-after-secrets: &after-secrets
+  secrets:
+    condition: service_completed_successfully
+
+# Not urllib, which would obey a proxy that Docker's own configuration names.
+x-get: &get >-
+  import sys, http.client;
+  c = http.client.HTTPConnection(sys.argv[1]); c.request('GET', sys.argv[2]);
+  sys.exit(c.getresponse().status != 200)
+
+services:
+  secrets:
+    <<: *jiq
+    restart: "no"
+    command: [secret, /run/jiq/cluster/secret, /run/jiq/admin/token]
+    volumes:
+      - cluster-secret:/run/jiq/cluster
+      - admin-token:/run/jiq/admin
+
+  router:
+    <<: *jiq
+    command:
+      - router
+      - --listen=0.0.0.0:8080
+      - --admin=0.0.0.0:9090
+      - --dispatcher=dispatcher:8080
+    ports: ["127.0.0.1:${ROUTER_PORT:-8080}:8080"]
+    healthcheck:
+      <<: *check-timing
+      test: [CMD, python, -c, *get, "127.0.0.1:9090", /readyz]
+    depends_on:
+      dispatcher:
+        condition: service_healthy
+
+  dispatcher:
+    <<: *jiq
+    command:
+      - dispatcher
+      - --listen=0.0.0.0:8080
+      - --control=0.0.0.0:7070
+      - --admin=0.0.0.0:9090
+      - --policy=${POLICY:-jiq-borrow}
+      - --batch-path=/batch
+      - --secret-file=/run/jiq/cluster/secret
+      - --admin-token-file=/run/jiq/admin/token
+      # The router has some private address, and no dispatcher's port is published.
+      - --proxy-protocol-from=10.0.0.0/8,172.16.0.0/12,192.168.0.0/16
+    volumes:
+      - cluster-secret:/run/jiq/cluster:ro
+      - admin-token:/run/jiq/admin:ro
+    deploy:
+      replicas: 4
+    healthcheck:
+      <<: *check-timing
+      test: [CMD, python, -c, *get, "127.0.0.1:9090", /healthz]
+    depends_on: *after-secrets
+
+  worker:
+    <<: *jiq
+    command:
+      - worker
+      - --listen=0.0.0.0:8000
+      - --count=${WORKERS_PER_CONTAINER:-20}
+      - --admin=0.0.0.0:9090
+      - --dispatcher=dispatcher:7070
+      - --secret-file=/run/jiq/cluster/secret
+    environment:
+      JIQ_SLEEP_AFTER: ${SLEEP_AFTER:-}
+    volumes:
+      - cluster-secret:/run/jiq/cluster:ro
+    deploy:
+      replicas: 2
+    healthcheck:
+      <<: *check-timing
+      test: [CMD, python, -c, *get, "127.0.0.1:9090", /readyz]
+    depends_on: *after-secrets
+
+  status:
+    <<: *jiq
+    command:
+      - status
+      - --listen=0.0.0.0:8081
+      - --dispatcher=dispatcher:9090
+      - --admin-token-file=/run/jiq/admin/token
+    volumes:
+      - admin-token:/run/jiq/admin:ro
+    ports: ["127.0.0.1:${STATUS_PORT:-8081}:8081"]
+    healthcheck:
+      <<: *check-timing
+      test: [CMD, python, -c, *get, "127.0.0.1:8081", /healthz]
+    depends_on: *after-secrets
+
+  locust:
+    <<: *jiq
+    command:
+      - load
+      - http://router:8080/
+      - --rate=${RATE:-360} # 40 workers at a load of 0.9
+      - --service=${SERVICE:-exp:100ms}
+      - --web
+      - --web-listen=0.0.0.0:8089
+      - --autostart
+    ports: ["127.0.0.1:${LOCUST_PORT:-8089}:8089"]
+    healthcheck:
+      <<: *check-timing
+      test: [CMD, python, -c, *get, "127.0.0.1:8089", /stats/requests]
+    depends_on:
+      router:
+        condition: service_healthy
+      worker:
+        condition: service_healthy
+
+  prometheus:
+    <<: *confined
+    image: prom/prometheus:v3.5.0
+    command:
+      - --config.file=/etc/prometheus/prometheus.yml
+      - --storage.tsdb.path=/prometheus
+      - --storage.tsdb.retention.time=2d
+    volumes:
+      - ./deploy/prometheus:/etc/prometheus:ro,z
+      - prometheus:/prometheus
+    ports: ["127.0.0.1:${PROMETHEUS_PORT:-9090}:9090"]
+    healthcheck:
+      <<: *check-timing
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:9090/-/ready"]
+
+  grafana:
+    <<: *confined
+    image: grafana/grafana:12.2.0
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
+      # Together these two shut out the default admin account.
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/policies.json
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+      GF_PLUGINS_PREINSTALL_DISABLED: "true"
+    volumes:
+      - ./deploy/grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro,z
+      - ./deploy/grafana/provisioning/dashboards:/etc/grafana/provisioning/dashboards:ro,z
+      - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro,z
+    ports: ["127.0.0.1:${GRAFANA_PORT:-3000}:3000"]
+    healthcheck:
+      <<: *check-timing
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:3000/api/health"]
+    depends_on:
+      prometheus:
+        condition: service_healthy
+
+volumes:
+  cluster-secret:
+  admin-token:
+  prometheus:
