@@ -33,13 +33,13 @@ def _section(name):
     summary = " ".join(command.help.strip().split("\n\n")[0].split())
     lines = ["", f"## jiq {name}", "", f"`{usage}`", "", _text(summary)]
     own = [option for option in options_of(command) if not isinstance(option, Passed)]
-    if rows := [_row(option, ctx) for option in own if not option.hidden]:
+    if rows := [_row(option, ctx) for option in own]:
         lines += ["", "| Option | Default | Meaning |", "|---|---|---|", *rows]
     for role in NAMES:
         passed = [
             f"`{option.opts[0]}`"
             for option in command.params
-            if isinstance(option, Passed) and role in option.roles and not option.hidden
+            if isinstance(option, Passed) and role in option.roles
         ]
         if passed:
             lines += ["", f"Handed on to [jiq {role}](#jiq-{role}): {', '.join(passed)}."]

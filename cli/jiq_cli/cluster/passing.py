@@ -1,4 +1,4 @@
-"""How `jiq up` takes the options of the roles that it runs, and hands them on as they were given."""
+"""How `jiq up` takes the options of its roles, and hands them on as they were given."""
 
 import os
 from collections.abc import Mapping
@@ -43,7 +43,6 @@ class Passed(click.Option):
             default=None,
             metavar=original.metavar,
             help=f"{original.help}  [default: {shown}]" if shown else original.help,
-            hidden=original.hidden,
         )
         self.roles: list[str] = []
 

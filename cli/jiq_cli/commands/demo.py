@@ -19,10 +19,10 @@ POLICIES = ("random", "least-conn", "sq", "jiq-sq", options.DEFAULT_POLICY)
 @options.policies(default=POLICIES)
 @options.score()
 @options.policy_files()
-@options.workers(type=types.whole_number(1, 10_000), default=32)
-@options.dispatchers(type=types.whole_number(1, 256), default=8)
+@options.workers(type=types.whole_number(1, 10_000), default=40)
+@options.dispatchers(type=types.whole_number(1, 256), default=4)
 @options.load(default=0.8)
-@options.service(default="exp:50ms")
+@options.service(default="exp:80ms")
 @options.discipline()
 @click.option(
     "--warmup",
@@ -33,7 +33,7 @@ POLICIES = ("random", "least-conn", "sq", "jiq-sq", options.DEFAULT_POLICY)
 @click.option(
     "--duration",
     type=types.POSITIVE_DURATION,
-    default="11s",
+    default="10s",
     help="How long to measure each policy.",
 )
 @options.seed()

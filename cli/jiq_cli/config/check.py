@@ -22,7 +22,7 @@ def check_file(path: Path) -> tuple[dict[str, dict[str, Any]], list[str]]:
     file = ConfigFile(path)
     understood: dict[str, dict[str, Any]] = {}
     mistakes = list(file.unknown_keys())
-    # A key at the top is right if any command takes it: `jiq up` takes a list of backends that
+    # A key at the top is right if any command takes it: `jiq up` takes a list of speeds that
     # `jiq worker` would refuse.
     doubts: dict[str, str] = {}
     accepted: set[str] = set()

@@ -34,7 +34,8 @@ def key_of(option: click.Parameter) -> str:
 
 def options_of(command: click.Command) -> list[click.Option]:
     """The options that a file or a variable can set."""
-    return [p for p in command.params if isinstance(p, click.Option) and p.name != "config"]
+    shown = [p for p in command.params if isinstance(p, click.Option) and not p.hidden]
+    return [option for option in shown if option.name != "config"]
 
 
 def _spellings(name: str) -> dict[str, click.Option]:

@@ -36,7 +36,7 @@ class StatusPage:
         self._fleet = fleet
         self._router = router
         self._hosts = {"localhost", *(host.lower() for host in hosts)}
-        # The page gets a token of its own, good for the switch alone. Another origin cannot read it.
+        # The page's own token, good for the switch alone. Another origin cannot read it.
         self._switch_token = secrets.token_urlsafe(24) if fleet.token else None
         self._history = History()
         self._names: dict[str, str] = {}

@@ -1,0 +1,38 @@
+import random
+
+import pytest
+
+from jiq_cli.demo import steadiness
+from tests.support.command import complaint, jiq, jiq_json
+
+SMALL = ["--workers", 2, "--dispatchers", 1, "--load", 0.5, "--service", "exp:20ms"]
+SHORT = ["--warmup", "0.2s", "--duration", "1s"]
+
+
+def test_policies_run_live_on_the_same_jobs():
+    result = jiq_json("demo", *SMALL, *SHORT, "--policy", "sq", "--policy", "random")
+    probing, blind = result["policies"]
+    assert probing["jobs"] == blind["jobs"] > 20
+    assert probing["errors"] == blind["errors"] == 0
+    assert blind["predicted"] == pytest.approx(0.04)
+    assert probing["messages_per_job"] > 3 > 1 > blind["messages_per_job"]
+    assert 0.005 < blind["p50"] <= blind["p99"]
+
+
+def test_the_table_marks_a_row_that_has_not_settled():
+    outcome = jiq("demo", *SMALL, "--warmup", 0, "--duration", "0.3s", "--policy", "least-conn")
+    assert outcome.status == 0
+    assert "least-conn *" in outcome.stdout
+    assert "* not settled" in outcome.stdout
+    assert "[1/1] least-conn" in outcome.stderr
+
+
+def test_only_a_steady_series_is_settled():
+    noise = random.Random(1)
+    steady = [noise.expovariate(1) for _ in range(8000)]
+    assert steadiness(steady) == (pytest.approx(1.96 / 8000**0.5, rel=0.6), True)
+    assert not steadiness([time * (1 + n / 8000) for n, time in enumerate(steady)])[1]
+
+
+def test_a_mistake_in_the_last_policy_is_refused_before_anything_starts():
+    assert "did you mean 'jsq'" in complaint("demo", "--policy", "sq", "--policy", "jsqq")
