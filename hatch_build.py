@@ -25,6 +25,8 @@ class CompileHook(BuildHookInterface):
         scratch = Path(self._scratch.name)
         for package in PACKAGES:
             shutil.copytree(Path(self.root, package), scratch / Path(package).name)
+        # Or mypyc would type-check the whole lab, against whichever libraries the build got.
+        (scratch / "jiq_lab" / "__init__.py").write_text("")
         core = (scratch / "jiq_common" / "core").rglob("*.py")
         sources = sorted(str(path.relative_to(scratch)) for path in core if path.name not in PLAIN)
         sources += [f"jiq_lab/simulator/{name}.py" for name in SIMULATOR]

@@ -55,9 +55,11 @@ def test_percentiles_queue_lengths_and_loads_of_mm1():
     assert result.worker_loads == pytest.approx((0.5,) * 4, abs=0.02)
 
 
-def test_without_stale_tokens_empty_queues_are_as_common_as_the_theorem_says():
-    result = run(policy="jiq-random:tokens=withdraw", workers=200, dispatchers=20, load=0.6)
-    assert result.empty_share == pytest.approx(0.2, abs=0.02)
+def test_every_idle_message_is_met_by_a_request_that_found_a_token():
+    result = run(policy="jiq-random", workers=200, dispatchers=20, load=0.6)
+    assert result.messages_per_job == pytest.approx(1 - result.empty_share, abs=0.005)
+    # Theorem 1 gives 0.2 for an endless cluster; stale tokens keep the I-queues a little fuller.
+    assert 0.15 < result.empty_share < 0.2
 
 
 def test_jiq_borrow_is_close_to_one_central_queue_and_far_from_least_conn():
