@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 CONNECT_TIMEOUT = 2.5
 FIRST_BACKOFF = 0.02
 MAX_BACKOFF = 0.5
+# Processes start and stop in any order, so the first two seconds of refusals are no news.
+QUIET_REFUSALS = 8
 # A dispatcher leaves DNS before it has drained, and its waiting requests still need tokens.
 LINGER = 30.0
 
@@ -25,6 +27,7 @@ LINGER = 30.0
 class _Dial:
     task: "asyncio.Task[None]" = field(init=False)
     link: Link | None = None
+    failures: int = 0  # in a row
     claim: str = ""  # the name of whoever answered
     linger: asyncio.TimerHandle | None = None
 
@@ -111,6 +114,7 @@ class Dialer:
             started = loop.time()
             worked = await self._link_once(address, dial)
             dial.link, dial.claim = None, ""
+            dial.failures = 0 if worked else dial.failures + 1
             self._mark(address, failing=not worked)
             if worked and loop.time() - started > MAX_BACKOFF:
                 backoff = FIRST_BACKOFF
@@ -131,7 +135,8 @@ class Dialer:
                     ssl=end.security.client_tls,
                 )
         except OSError as error:
-            self._report(address, _describe(error, tls=end.security.client_tls is not None))
+            if dial.failures >= QUIET_REFUSALS or not isinstance(error, ConnectionRefusedError):
+                self._report(address, _describe(error, tls=end.security.client_tls is not None))
             return False
         dial.link = link
         await link.decided.wait()
@@ -143,7 +148,7 @@ class Dialer:
             self._mark(address, failing=False)
             await twin.ended.wait()
         else:
-            if not link.remote and not link.complained:
+            if dial.failures and not link.remote and not link.complained:
                 self._report(address, f"{link.reason} before any greeting; {_CHECK}")
             return False
         return True

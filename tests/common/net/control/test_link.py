@@ -9,7 +9,7 @@ import pytest
 from jiq_common.core.messages import Forfeit, Holding, Idle
 from jiq_common.errors import UsageError
 from jiq_common.net.addresses import Address
-from jiq_common.net.control import codec, end, link
+from jiq_common.net.control import codec, dialer, end, link
 from jiq_common.net.control.frames import frame, pack
 from jiq_common.net.control.security import Security, load_security
 from tests.support.links import hello, until
@@ -75,6 +75,17 @@ async def test_an_agent_finds_a_dispatcher_that_comes_back(ends):
     second = await ends.dispatcher(address=first.address)
     await until(lambda: second.workers)
     assert list(agent.up) == ["d"]
+
+
+async def test_refusals_are_reported_once_they_last(ends, caplog, monkeypatch):
+    monkeypatch.setattr(dialer, "MAX_BACKOFF", 0.01)
+    dispatcher, agent = await linked(ends)
+    await dispatcher.links.close()
+    await until(lambda: warnings(caplog))
+    assert agent.links.dialer._dials[dispatcher.address].failures > dialer.QUIET_REFUSALS
+    assert warnings(caplog) == [
+        f"cannot link to {dispatcher.address}: connection refused; trying again"
+    ]
 
 
 async def test_a_restarted_worker_replaces_its_old_self_and_a_namesake_returns(ends, caplog):
