@@ -78,17 +78,21 @@ class _NginxLayout:
         self._keys = [match[0] if (match := _KEY.match(field)) else "" for field in fields]
         self.names = [key[:-1] for key in self._keys]
         self.names[date_at] = "time_local"
+        self._usual = re.compile(" ".join(map(_like, fields, self._keys)) + r"\s*")
 
     @classmethod
     def find(cls, head: list[str]) -> "_NginxLayout | None":
         for line in head:
             if _REQUEST.search(line) or re.search(r"\[\d\d/\w{3}/\d{4}:", line):
                 fields = _FIELD.findall(line)
-                if (date_at := _date_position(fields)) is not None and len(fields) > 2:
+                if (date_at := _date_position(fields)) is not None and 2 < len(fields) < 200:
                     return cls(fields, date_at)
         return None
 
     def split(self, line: str, columns: Sequence[int]) -> list[str] | None:
+        # One match for a line shaped like the first is thrice as fast as finding each field.
+        if usual := self._usual.fullmatch(line):
+            return [_cell(usual[column + 1]) for column in columns]
         fields: list[str] = _FIELD.findall(line)
         shift = 0
         if len(fields) != len(self._keys):
@@ -105,9 +109,18 @@ class _NginxLayout:
                 if not field.startswith(key):
                     field = next((each for each in fields if each.startswith(key)), "")
                 field = field[len(key) :]
-            cell = field.strip('"[]')
-            cells.append("" if cell == "-" else total_of_attempts(cell) if " " in cell else cell)
+            cells.append(_cell(field.strip('"[]')))
         return cells
+
+
+def _like(field: str, key: str) -> str:
+    """A pattern for fields with the same key and the same marks around the value."""
+    mark = field[len(key) :][:1]
+    return re.escape(key) + {'"': r'"([^"]*+)"', "[": r"\[([^\]]*+)\]"}.get(mark, r"([^ ,\n]++)")
+
+
+def _cell(text: str) -> str:
+    return "" if text == "-" else total_of_attempts(text) if " " in text else text
 
 
 def _date_position(fields: list[str]) -> int | None:

@@ -51,6 +51,8 @@ def read_numbers(column: Column, counts: bool, decimal_comma: bool) -> tuple[Flo
     `counts` says that the values are whole, so that 1.234 and 1,234 are both over a thousand.
     """
     values = _plain(column.cells)
+    if values is None and _only_decimal_commas(column.cells):
+        values = _plain([cell.replace(",", ".") for cell in column.cells])
     if values is None or _may_be_grouped(column.cells, counts or decimal_comma):
         values, in_seconds = _spelled(column, counts, decimal_comma)
     else:
@@ -69,6 +71,11 @@ def _plain(cells: list[str]) -> Floats | None:
         return np.array([float(cell) if cell else math.nan for cell in cells])
     except ValueError:
         return None
+
+
+def _only_decimal_commas(cells: list[str]) -> bool:
+    cannot_group = (cell.count(",") == 1 and not _grouped(_bare(cell), ",") for cell in cells)
+    return "." not in "".join(cells) and any(cannot_group)
 
 
 def _may_be_grouped(cells: list[str], likely: bool) -> bool:

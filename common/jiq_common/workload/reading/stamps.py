@@ -18,6 +18,7 @@ _STAMP = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]\.?m\.?)?\s*([a-z]{1,5})?\s*([-+]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
 )
+_SECOND = re.compile(r"[0-5]\d(?:[.,]\d+)?")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)T?([0-2]\d)([0-5]\d)([0-5]\d(?:\.\d+)?)(Z?)")
 _CURE = "write it like 2024-03-31 23:59:58.5, or remove the row"
 
@@ -63,7 +64,17 @@ def _any_style(column: Column) -> Floats:
     day_rows = np.zeros(len(column.cells), np.int64)
     seconds = np.full(len(column.cells), math.nan)
     style = None
+    before: str | None = None
+    after, minute_starts = "", 0.0
     for row, cell in enumerate(column.cells):
+        # Most rows differ from the one above only in their seconds.
+        if before and cell.startswith(before) and cell.endswith(after):
+            second = cell[len(before) : len(cell) - len(after)]
+            if _SECOND.fullmatch(second):
+                seconds[row] = minute_starts + float(second.replace(",", "."))
+                day_rows[row] = day_rows[row - 1]
+                continue
+        before = None
         match = _STAMP.fullmatch(cell) or _match(cell.strip().strip("'"))
         if match is None:
             if is_missing(cell):
@@ -81,7 +92,10 @@ def _any_style(column: Column) -> Floats:
             raise column.mistake(
                 row, "differs from the first row in its time zone or lack of a day; write all alike"
             )
-        seconds[row] = hours * 3600 + int(minute) * 60 + within - ahead
+        minute_starts = hours * 3600 + int(minute) * 60 - ahead
+        seconds[row] = minute_starts + within
+        if second and match.string == cell:
+            before, after = cell[: match.start(5)], cell[match.end(5) :]
         day_rows[row] = first_rows.setdefault(day, row)
     if "" in first_rows and (jumps := np.flatnonzero(np.abs(np.diff(seconds)) > 18 * 3600)).size:
         raise column.mistake(jumps[0] + 1, "seems to be on another day; add the dates")
