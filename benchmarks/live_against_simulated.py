@@ -42,8 +42,8 @@ def main() -> None:
         "live_against_simulated",
         f"""## Live against simulated
 
-Each policy runs on a live cluster of 40 workers and 4 dispatchers, at load 0.8 with `exp:100ms`, and
-in the simulator on the very same requests, with a message delay of 0.2 ms. Means are in service
+Each policy runs on a live cluster of 40 workers and 4 dispatchers, at load 0.8 with `exp:100ms`,
+and in the simulator on the very same requests, with a message delay of 0.2 ms. Means are in service
 times; the live ones are Locust's, and so include both HTTP hops. The simulated mean is the average
 of {REPLICATIONS} runs, ± the standard deviation that the policy's own random choices cause.
 

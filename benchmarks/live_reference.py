@@ -44,8 +44,8 @@ def main() -> None:
 
 Locust sends Poisson load through the router to 4 dispatchers, for {run.duration} s after a warm-up.
 Means are in service times. The reference for `random` is the M/M/1 formula, and the others are the
-long-run means of a separate simulator. A run this short has a load that is a little off by chance, so
-the table also gives this project's simulator on the same requests.
+long-run means of a separate simulator. A run this short has a load that is a little off by chance,
+so the table also gives this project's simulator on the same requests.
 
 {table([*columns, "Simulated, same requests", "Tolerance", "Met"], rows)}""",
     )

@@ -106,6 +106,13 @@ def _positive_duration(value: str | float) -> float:
     raise UsageError("the duration must be above zero; write it like 50ms or 2s")
 
 
+def _speeds(text: str | float) -> tuple[float, ...]:
+    speeds = tuple(map(_number, str(text).split(",")))
+    if all(0 < speed < math.inf for speed in speeds):
+        return speeds
+    raise UsageError(f"{str(text)[:80]!r} is not a list of speeds above 0, such as 1,1,2")
+
+
 DURATION = Parsed("duration", parse_duration)
 POSITIVE_DURATION = Parsed("duration", _positive_duration)
 COUNT = whole_number(1)
@@ -117,5 +124,6 @@ LOAD = _real_number(
     "above 0 and below 1, since at a load of 1 or more queues grow without end",
     lambda number: 0 < number < 1,
 )
+SPEEDS = Parsed("speed,...", _speeds)
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 OUTPUT_FILE = click.Path(dir_okay=False, path_type=Path)

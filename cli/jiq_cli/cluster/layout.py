@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -94,6 +94,11 @@ def _processes(shape: Shape) -> Iterator[list[int]]:
     for options, alike in groupby(range(count), key=lambda index: shape.workers[index]):
         indexes, step = list(alike), 1 if "backend" in options else size
         yield from (indexes[start : start + step] for start in range(0, len(indexes), step))
+
+
+def in_blocks(speeds: Sequence[float], workers: int) -> list[float]:
+    """The speeds repeated over the workers, and grouped, so that equals can share a process."""
+    return [speed for first, speed in enumerate(speeds) for _ in range(first, workers, len(speeds))]
 
 
 def share_out(option: str, values: list[str], workers: int) -> list[list[str]]:

@@ -23,7 +23,7 @@ def _admin_address(text: str) -> Address:
     type=types.Parsed("host:port", _admin_address),
     multiple=True,
     required=True,
-    help="A dispatcher's --admin address. Repeat it, or give a DNS name that stands for several.",
+    help="A dispatcher's --admin address. Repeat it, or give a DNS name for many.",
 )
 @click.option(
     "--listen",
@@ -36,7 +36,8 @@ def _admin_address(text: str) -> Address:
     "--allow-host",
     metavar="NAME",
     multiple=True,
-    help="A host name under which the page may switch the policy, besides localhost. Repeatable.",
+    help="A host name, besides localhost, under which the page may switch the policy. "
+    "Repeat it for each.",
 )
 @options.log_level()
 def command(

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from jiq_cli import options, types
-from jiq_cli.cluster.layout import ClusterSettings, Shape, share_out
+from jiq_cli.cluster.layout import ClusterSettings, Shape, in_blocks, share_out
 from jiq_cli.cluster.passing import Passed, passed_options, sort_by_role
 from jiq_cli.config.keys import key_of, options_of
 from jiq_cli.config.sources import rereader
@@ -51,13 +51,12 @@ def _host(text: str) -> str:
     "--label",
     metavar="LABEL[@WORKERS]",
     multiple=True,
-    help="A label for routes, on all workers or on some, as in gpu@0-3,7. Repeatable.",
+    help="A label for routes, on all workers or on some, as in gpu@0-3,7. Repeat it for each.",
 )
 @click.option(
-    "--speed",
-    metavar="SPEED[@WORKERS]",
-    multiple=True,
-    help="The speed of all synthetic workers or of some, as in 2@0-3. Repeatable.",
+    "--speeds",
+    type=types.SPEEDS,
+    help="Synthetic workers of different speeds. With 1,1,2 the last third are twice as fast.",
 )
 @click.option(
     "--host", type=types.Parsed("host", _host), default=LOOPBACK, help="The router's address."
@@ -109,6 +108,8 @@ def settings_from(given: dict[str, Any]) -> ClusterSettings:
         raise UsageError(f"each --backend gets one worker, so there are {count}; omit --workers")
     if len(set(backends)) < len(backends):
         raise UsageError("a --backend stands twice; give it once, with more --slots")
+    if backends and given["speeds"]:
+        raise UsageError("a --backend is as fast as it is; --speeds is for synthetic workers")
     if ready_file and not ready_file.parent.is_dir():
         raise UsageError(f"--ready-file: there is no directory {ready_file.parent}; create it")
     if ready_file and ready_file.exists() and not ready_file.is_file():
@@ -116,12 +117,12 @@ def settings_from(given: dict[str, Any]) -> ClusterSettings:
     workers: list[dict[str, Any]] = [{"backend": [url]} for url in backends]
     workers = workers or [{} for _ in range(count)]
     labels = share_out("--label", given["label"], count)
-    speeds = share_out("--speed", given["speed"], count)
-    for worker, its_labels, its_speeds in zip(workers, labels, speeds, strict=True):
+    for worker, its_labels in zip(workers, labels, strict=True):
         if its_labels:
             worker["label"] = its_labels
-        if its_speeds:
-            worker["speed"] = its_speeds[-1]
+    if given["speeds"]:
+        for worker, speed in zip(workers, in_blocks(given["speeds"], count), strict=True):
+            worker["speed"] = speed
     shape = Shape(
         listen=Address(given["host"], given["port"]),
         status=Address(LOOPBACK, given["status_port"]),

@@ -22,8 +22,8 @@ def check_file(path: Path) -> tuple[dict[str, dict[str, Any]], list[str]]:
     file = ConfigFile(path)
     understood: dict[str, dict[str, Any]] = {}
     mistakes = list(file.unknown_keys())
-    # A key at the top is right if any command takes it: `jiq up` takes a list of speeds that
-    # `jiq worker` would refuse.
+    # A key at the top is right if any command takes it: `jiq compare` takes a list of policies
+    # that `jiq up` would refuse.
     doubts: dict[str, str] = {}
     accepted: set[str] = set()
     for name in NAMES:

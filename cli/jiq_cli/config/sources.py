@@ -1,7 +1,8 @@
 """Gives every option its variable and its key. A flag beats a variable, which beats the file."""
 
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,17 @@ from jiq_common.errors import UsageError
 _PLACES = "jiq.places"
 
 
+class _Formatter(click.HelpFormatter):
+    def write_dl(self, rows: Iterable[tuple[str, str]], *args: Any, **kwargs: Any) -> None:
+        """Without the parentheses that click puts around a default given in words."""
+        plain = [(flag, re.sub(r"(\[default: )\((.*)\)]$", r"\1\2]", text)) for flag, text in rows]
+        super().write_dl(plain, *args, **kwargs)
+
+
+class _Context(click.Context):
+    formatter_class = _Formatter
+
+
 @cache
 def configurable(name: str) -> click.Command:
     """The command `name`, with --config and the JIQ_* variables added."""
@@ -22,6 +34,7 @@ def configurable(name: str) -> click.Command:
 
     command: click.Command = command_module(name).command
     command.name = name
+    command.context_class = _Context
     for option in options_of(command):
         option.envvar = variable_for(key_of(option))
     if name != "check":

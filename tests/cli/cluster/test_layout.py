@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from jiq_cli.cluster.layout import Shape, lay_out, share_out
+from jiq_cli.cluster.layout import Shape, in_blocks, lay_out, share_out
 from jiq_cli.cluster.ports import Ports
 from jiq_common.errors import UsageError
 from jiq_common.net.addresses import Address
@@ -28,6 +28,11 @@ def test_small_clusters_have_a_process_for_each_worker():
 def test_only_synthetic_workers_that_are_alike_share_a_process():
     assert process_sizes([{"speed": "2"}] * 2 + [{}] * 5, per_process=4) == [2, 4, 1]
     assert process_sizes([{"backend": "http://127.0.0.1:1"}] * 2, per_process=4) == [1, 1]
+
+
+def test_speeds_keep_their_proportions():
+    assert in_blocks((1, 1, 2), 7) == [1, 1, 1, 1, 1, 2, 2]
+    assert in_blocks((3, 1, 2), 2) == [3, 1]
 
 
 def test_values_go_to_the_workers_that_they_name():

@@ -79,10 +79,10 @@ def test_every_mistake_is_reported(saved):
 
 
 def test_a_key_at_the_top_needs_to_suit_only_one_command(saved):
-    understood = jiq_json("check", saved("speed = ['2@0', '3@1']"))
-    assert "up" in understood
-    assert "worker" not in understood
-    assert "takes one value" in complaint("check", saved("speed = ['2@0', '3@1']\n[worker]"))
+    understood = jiq_json("check", saved("policy = ['sq', 'p2c']"))
+    assert "demo" in understood
+    assert "up" not in understood
+    assert "takes one value" in complaint("check", saved("policy = ['sq', 'p2c']\n[up]"))
 
 
 def test_paths_are_relative_to_the_file(saved, tmp_path):
