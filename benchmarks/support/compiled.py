@@ -7,12 +7,14 @@ import subprocess
 import sys
 import tempfile
 import zipfile
+from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / ".tools" / "compiled"
 
 
+@cache
 def compiled_path():
     """A folder to put first on the module path. It is built again when the source changes."""
     sources = sorted([*ROOT.glob("common/*/core/**/*.py"), *ROOT.glob("lab/*/simulator/*.py")])
