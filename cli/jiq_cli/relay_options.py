@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -13,10 +13,11 @@ from jiq_cli.options import together
 from jiq_common.net.addresses import parse_networks
 from jiq_common.net.http.settings import RelaySettings
 
+_Command = Callable[..., Any]
 _NETWORKS = types.Parsed("cidr", lambda text: parse_networks([str(text)]))
 
 
-def _timeout(name: str, seconds: float, help: str) -> Any:
+def _timeout(name: str, seconds: float, help: str) -> Callable[[_Command], _Command]:
     return click.option(name, type=types.POSITIVE_DURATION, default=f"{seconds:g}s", help=help)
 
 

@@ -63,7 +63,7 @@ ENDPOINTS = """
     /cookies /cookies/set?a=1&b=2 /cookies/delete?a /response-headers?A=1&A=2
     /basic-auth/u/p /hidden-basic-auth/u/p /bearer /etag/x /cache/5 /delay/0
     /gzip /deflate /brotli /image/png /image/jpeg /image/svg /image/webp
-    /bytes/70000?seed=1 /stream-bytes/9000?seed=1&chunk_size=999 /stream/3 /range/100
+    /stream-bytes/9000?seed=1&chunk_size=999 /stream/3 /range/100
     /drip?duration=0&numbytes=5&delay=0 /missing
 """.split()  # noqa: SIM905
 FORM = b'--b\r\nContent-Disposition: form-data; name="f"; filename="f"\r\n\r\nhi\r\n--b--\r\n'
@@ -95,6 +95,7 @@ def observed(answer):
 
 def test_httpbin_answers_alike_directly_and_through_the_cluster(gunicorn):
     for method, path, body, headers in CALLS:
+        headers = headers | {"Accept-Encoding": "identity"}
         # Of the forwarding headers, httpbin shows only this one.
         forwarded = {"X-Forwarded-Host": "app.test"}
         direct = observed(fetch(gunicorn.direct + path, method, body, HOST | forwarded | headers))

@@ -11,6 +11,7 @@ from jiq_common.net.http.fields import Malformed
 from jiq_common.net.http.settings import MAX_TRAILERS
 
 CHUNKED_FIELD = b"Transfer-Encoding: chunked\r\n"
+LAST_CHUNK = b"0\r\n\r\n"
 
 _SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;%b)?\r\n" % fields.VALUE)
 _MAX_SIZE_LINE = 4096

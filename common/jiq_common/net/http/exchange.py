@@ -7,7 +7,8 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from jiq_common.net.http import forwarding
-from jiq_common.net.http.chunked import CHUNKED_FIELD, frame
+from jiq_common.net.http.chunked import CHUNKED_FIELD, LAST_CHUNK, frame
+from jiq_common.net.http.fields import without
 from jiq_common.net.http.handler import Ending
 from jiq_common.net.http.request import Request
 from jiq_common.net.http.response import CONTINUE, PLAIN_TEXT, own_head
@@ -41,7 +42,6 @@ class Exchange(Request):
         "unanswered",
         "status",
         "reason",
-        "response_internal",
         "body_bytes",
         "upload",
         "upstream",
@@ -64,7 +64,6 @@ class Exchange(Request):
         self.unanswered = True
         self.status = self.body_bytes = self.attempts = 0
         self.reason = ""
-        self.response_internal = _NO_FIELDS
         # The relay's own.
         self.upload = Upload(self.length) if self.length else None
         self.upstream: Upstream | None = None
@@ -158,7 +157,7 @@ class Exchange(Request):
     def end(self) -> None:
         if self.client.exchange is self:
             if not self.old_version and self.method != b"HEAD":
-                self.client.write(b"0\r\n\r\n")
+                self.client.write(LAST_CHUNK)
             self.client.finish(self)
 
     def abort(self) -> None:
@@ -204,11 +203,14 @@ class Exchange(Request):
             return self.response_fields + b"Connection: keep-alive\r\n"
         return self.response_fields
 
+    def without_own_fields(self, section: bytes) -> bytes:
+        """The relay repeats the request's id, so a backend's copy would make two."""
+        if self.client.relay.settings.request_id:
+            return without(section, (b"x-request-id",))
+        return section
+
     def attempt_ended(self, ending: Ending) -> None:
         """The backend's connection is done with this exchange, other than by completing it."""
-        self.backend = None
-        if self.upload is not None:
-            self.upload.sink = None
         client = self.client
         if client.gone:
             ending = Ending.ABANDONED
@@ -226,8 +228,8 @@ class Exchange(Request):
             self.client.finish(self)
             self.client.handler.on_client_gone(self)
         elif self.status == 101:
-            backend.close_tunnel()
+            backend.complete(self, False)
         elif self.hold_after_leave and backend.sent and (upload is None or upload.done):
-            backend.discard_response(self.hold_after_leave)
+            backend.discard_response(self, self.hold_after_leave)
         else:
             backend.give_up(Ending.ABANDONED)

@@ -9,6 +9,7 @@ from jiq_common.net.http import fields
 from jiq_common.net.http.request import Request
 
 _FOR, _PROTO, _HOST = b"x-forwarded-for", b"x-forwarded-proto", b"x-forwarded-host"
+_USUAL = b"X-Forwarded-For: %b\r\nX-Forwarded-Proto: %b\r\nX-Forwarded-Host: %b\r\n"
 _REQUEST_ID = b"x-request-id"
 _is_request_id = re.compile(rb"[!#-\[\]-~]{1,200}").fullmatch
 _id_prefix = os.urandom(10).hex().encode()
@@ -17,10 +18,7 @@ _serials = itertools.count(1)
 
 def own_fields(client_host: str, scheme: bytes) -> bytes:
     """What this hop knows by itself, up to where the request's host goes."""
-    return b"X-Forwarded-For: %b\r\nX-Forwarded-Proto: %b\r\nX-Forwarded-Host: " % (
-        client_host.encode(),
-        scheme,
-    )
+    return (_USUAL % (client_host.encode(), scheme, b""))[:-2]
 
 
 def extended(told: dict[bytes, bytes], client_host: str, scheme: bytes, host: bytes) -> bytes:
@@ -32,6 +30,8 @@ def extended(told: dict[bytes, bytes], client_host: str, scheme: bytes, host: by
 
 
 def unchanged(told: dict[bytes, bytes]) -> bytes:
+    if tuple(told) == (_FOR, _PROTO, _HOST) and told[_HOST]:
+        return _USUAL % tuple(told.values())
     return b"".join(
         [b"%b: %b\r\n" % (name.title(), value) for name, value in told.items() if value]
     )

@@ -7,9 +7,9 @@ from httptools import HttpParserError, HttpResponseParser
 
 from jiq_common.net.http import fields
 from jiq_common.net.http.fields import KEEP_ALIVE_LINE, Malformed, check
+from jiq_common.net.http.request import CHUNKED
 
-# What `length` can be, besides a number of bytes.
-CHUNKED = -1
+# What `length` can be, besides a number of bytes and CHUNKED.
 UNTIL_CLOSE = -2
 
 PLAIN_TEXT = b"text/plain; charset=utf-8"

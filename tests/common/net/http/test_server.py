@@ -1,7 +1,9 @@
 """Listening: PROXY headers, TLS, other kinds of address, and draining."""
 
+import asyncio
 import socket
 import ssl
+import subprocess
 
 import pytest
 
@@ -9,7 +11,8 @@ from jiq_common.net import proxy_protocol
 from jiq_common.net.addresses import Address
 from jiq_common.net.tls import ServerTls, client_context
 from tests.support.cluster import wait_until
-from tests.support.wire import GET, OK, Hop, certificate, response
+from tests.support.programs import need_program
+from tests.support.wire import GET, OK, Hop, certificate, request, response
 
 V2 = proxy_protocol.encode(Address("2001:db8::7", 1), Address("127.0.0.1", 2))
 
@@ -133,3 +136,31 @@ def test_a_drain_closes_idle_connections_and_ends_at_its_deadline(rig, monkeypat
     app, _ = stuck.ask()
     rig.begin(stuck.relay.drain(0.05)).result(30)
     assert stuck.client.ends() and app.ends()
+
+
+@pytest.mark.parametrize("version", ["send-proxy", "send-proxy-v2 proxy-v2-options crc32c"])
+def test_haproxy_passes_its_clients_address(hop, tmp_path, version):
+    front = hop.rig.backend()
+    descriptor = front.listener.fileno()
+    (tmp_path / "cfg").write_text(
+        "defaults\n timeout connect 30s\n timeout client 30s\n timeout server 30s\n"
+        f"listen tcp\n bind fd@{descriptor}\n tcp-request connection set-src ipv4(192.0.2.7)\n"
+        f" server relay {hop.relay.address} {version}\n"
+    )
+    command = [need_program("haproxy"), "-db", "-n", "10", "-f", tmp_path / "cfg"]
+    hop.rig.callback(hop.rig.enter_context(subprocess.Popen(command, pass_fds=[descriptor])).kill)
+    hop.rig.connect(front.address).send(GET)
+    assert hop.backend.accept().head()["x-forwarded-for"] == "192.0.2.7"
+
+
+def test_a_last_response_under_tls_reaches_a_slow_reader_whole(rig, tmp_path, monkeypatch):
+    monkeypatch.setattr("jiq_common.net.http.connection._LINGER", 0)
+    monkeypatch.setattr("jiq_common.net.http.server._SWEEP_EVERY", 0.005)
+    path = certificate(tmp_path / "site.pem")
+    relay = rig.relay(None, tls=ServerTls(path))
+    relay.handler.script = lambda exchange: exchange.respond(200, bytes(12 << 20))
+    client = rig.connect(relay.address, client_context(path))
+    client.send(request("GET", "Connection: close")).head()
+    for _ in range(12):
+        rig.begin(asyncio.sleep(0.01)).result()  # a sweep or two
+        assert len(client.read(1 << 20)) == 1 << 20
