@@ -31,7 +31,11 @@ class _InSections(click.Command):
 
 
 def _host(text: str) -> str:
-    return parse_address(f"[{text}]:0" if ":" in text.strip("[]") else f"{text}:0").host
+    host = text.removeprefix("[").removesuffix("]")
+    try:
+        return parse_address(str(Address(host, 0))).host
+    except UsageError:
+        raise UsageError(f"{text[:80]!r} is not a host; write it like 0.0.0.0 or ::1") from None
 
 
 @click.command(cls=_InSections)
@@ -142,7 +146,10 @@ def _announce(ready: dict[str, Any], given: dict[str, Any]) -> None:
     note(f"  Status page  {ready['status']}\n")
     if not given["backend"]:
         note(f"  curl '{router}/?work=0.1'")
-        note(f"  jiq load {router} --rate {8 * workers} --duration 60s --service exp:100ms\n")
+        # Load 0.8, at a rate that one machine can bear.
+        mean = max(100, 2 * workers)
+        rate = 800 * workers // mean
+        note(f"  jiq load {router} --rate {rate} --duration 60s --service exp:{mean}ms\n")
 
 
 def _count(number: int, noun: str) -> str:
