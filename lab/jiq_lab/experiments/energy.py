@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import product
 from statistics import fmean
 
-from jiq_lab.experiments.claims import Claim, holds
+from jiq_lab.experiments.claims import UNCLEAR, Claim, holds
 from jiq_lab.experiments.experiment import (
     Experiment,
     Key,
@@ -31,6 +31,11 @@ _TIMEOUTS = (1, 2, 3, 4, 5, 7.5, 10, 15, 30)
 _TIE_BREAKS = {"random": "random", "fixed order": "ID/numServers"}
 _KEY = ("q", "timeout", "tie_break")
 _SPACE = list(product(_THRESHOLDS, _TIMEOUTS, _TIE_BREAKS))
+_FEWEST_TO_JUDGE = 20
+_AT_EQUAL_Q = (
+    "At equal q, a long timeout keeps on workers that are seldom needed. The paper's claim may be "
+    "meant of the front alone, which the next row tests."
+)
 
 LIVE_SECOND = 0.04
 """How long one of the paper's seconds lasts in the live comparison."""
@@ -59,7 +64,9 @@ def _space_runs(quick: bool) -> Runs:
 
 
 def _space_section(runs: Runs, results: Results) -> Section:
-    def trend(position: int, field: str, rises: bool, what: str, paper: str) -> Claim:
+    def trend(
+        position: int, field: str, rises: bool, what: str, paper: str, remark: str = ""
+    ) -> Claim:
         values = values_at(runs, position)
         first, last = (
             fmean(getattr(results[key], field) for key in runs if key[position] == value)
@@ -71,6 +78,7 @@ def _space_section(runs: Runs, results: Results) -> Section:
             paper,
             f"{first:.3g} {unit} to {last:.3g} {unit}",
             (last > first) == rises,
+            remark=remark,
         )
 
     points = [(results[key].power_per_worker, results[key].mean) for key in runs]
@@ -81,11 +89,20 @@ def _space_section(runs: Runs, results: Results) -> Section:
         front,
         {"q": [str(key[0]) for key in runs], "timeout (s)": [str(key[1]) for key in runs]},
     )
+    hasty = [point for key, point in zip(runs, points, strict=True) if key[1] == 1]
+    others = [point for key, point in zip(runs, points, strict=True) if key[1] > 1]
+    beaten = sum(any(w < watts and t < mean for w, t in others) for watts, mean in hasty)
     claims = [
         trend(0, "mean", True, "Mean response", "rises with q"),
         trend(0, "power_per_worker", False, "Power", "falls with q"),
         trend(1, "mean", False, "Mean response", "falls with the timeout"),
-        trend(1, "power_per_worker", False, "Power", "falls with the timeout"),
+        trend(1, "power_per_worker", False, "Power", "falls with the timeout", _AT_EQUAL_Q),
+        holds(
+            "Designs with a timeout of 1 s that one with a longer timeout beats in both respects",
+            "a longer timeout moves the front",
+            f"{beaten} of {len(hasty)}",
+            beaten > len(hasty) / 2,
+        ),
     ]
     best = {list(runs)[index] for index in front}
     return Section(
@@ -164,8 +181,8 @@ def _live_section(runs: Runs, results: Results) -> Section:
         f"The paper compares two simulators by δ = max(a/b, b/a) − 1. Here, {len(designs)} designs "
         "at even steps through the space each run in the simulator and on a live local cluster, "
         f"on the same {next(iter(runs.values())).jobs:,} requests, with one of the paper's seconds "
-        f"lasting {LIVE_SECOND * 1000:g} ms. Both start asleep. Times are scaled back. Live times include the HTTP "
-        "hops, and suffer if the machine is busy.",
+        f"lasting {LIVE_SECOND * 1000:g} ms. Both start asleep. Times are scaled back. "
+        "Live times include the HTTP hops, and suffer if the machine is busy.",
         plot,
         claims,
         Table((*_KEY, *measures, "live_errors"), rows),
@@ -174,12 +191,13 @@ def _live_section(runs: Runs, results: Results) -> Section:
 
 def _share_within(what: str, deltas: list[float], share: float, bound: float) -> Claim:
     within = sum(each < bound for each in deltas)
-    return holds(
+    claim = holds(
         f"Designs with a {what} under {bound:.0%}",
         f"{share:.0%} of them",
         f"{within} of {len(deltas)}",
         within >= share * len(deltas),
     )
+    return claim if len(deltas) >= _FEWEST_TO_JUDGE else replace(claim, verdict=UNCLEAR)
 
 
 EXPERIMENTS = (

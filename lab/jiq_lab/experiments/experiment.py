@@ -2,12 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
-from itertools import chain, groupby, islice
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
-from jiq_common.workload.jobs import Workload
 from jiq_lab.experiments.claims import Claim, Estimate
 from jiq_lab.reports.page import Table
 from jiq_lab.reports.plots import Plot, series
@@ -58,24 +55,14 @@ def mean_of(figures: Figures) -> Estimate:
     return Estimate(figures.mean, figures.block_means, figures.settled)
 
 
-def overhead_of(run: Scenario, figures: Figures) -> Estimate:
+def overhead_of(figures: Figures) -> Estimate:
     """The mean response less the mean size of the very jobs that were measured.
 
     Under heavy tails, luck in the sizes would otherwise drown a small overhead.
     """
-    first, blocks = run.warmup_jobs or 0, figures.block_means
-    sizes = _block_sizes(run._workload(), run.seed, first, run.jobs or 0, len(blocks))
-    overheads = [mean - size for mean, size in zip(blocks, sizes, strict=True)]
+    blocks = zip(figures.block_means, figures.block_sizes, strict=True)
+    overheads = [mean - size for mean, size in blocks]
     return Estimate(fmean(overheads), overheads, figures.settled)
-
-
-@lru_cache(maxsize=256)
-def _block_sizes(workload: Workload, seed: int, first: int, jobs: int, count: int) -> list[float]:
-    sizes = chain.from_iterable(chunk.sizes for chunk in workload.chunks(seed))
-    blocks = groupby(
-        enumerate(islice(sizes, first, first + jobs)), lambda job: job[0] * count // jobs
-    )
-    return [fmean(size for _, size in block) for _, block in blocks]
 
 
 def data_table(

@@ -25,7 +25,7 @@ _WORKERS, _DEGREE, _LOAD = 100, 10, 0.9
 _BY_LOAD = [(_DEGREE, step / 50) for step in range(1, 50)]
 _BY_DEGREE = [(d, _LOAD) for d in (*range(1, 10), *range(10, _WORKERS + 1, 2))]
 _SMALL_RING, _RING_LOAD = RegularPool("ring", 8, 3), 0.7
-_SERVICES = ("exp", "bimodal-1", "weibull-1")
+_SERVICES = ("exp", "weibull-1", "weibull-2")
 
 
 def _recursion(shape: str, degree: int, load: float) -> float:
@@ -73,8 +73,8 @@ def _pools_section(runs: Runs, results: Results) -> Section:
 
     gaps = [mean_of(results[key]).percent_above(1 / rates[key]) for key in runs]
     claims = [
-        outdoes("global", "ring", "it seems, always"),
-        outdoes("ring", "line", "a line's uneven load costs more"),
+        outdoes("global", "ring", "apparently always"),
+        outdoes("ring", "line", "yes: a line's load is uneven"),
         fits("Simulated parallel on the curve", "the recursion", gaps),
     ]
     simulated = {key: 1 / got.mean for key, got in results.items()}
@@ -94,7 +94,7 @@ def _pools_section(runs: Runs, results: Results) -> Section:
 def _interruptions_runs(quick: bool) -> Runs:
     return {
         (service, count): sized(
-            8_000 if quick else 120_000,
+            8_000 if quick else 150_000,
             2_000,
             policy=f"parallel:interruptions={count}",
             pool=_SMALL_RING,

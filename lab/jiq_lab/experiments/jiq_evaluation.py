@@ -81,12 +81,12 @@ def _grid(
     return {key: _run(quick, *key) for key in product(disciplines, loads, services, labels)}
 
 
-def _overheads(runs: Runs, results: Results) -> dict[Key, Estimate]:
-    return {key: overhead_of(run, results[key]) for key, run in runs.items()}
+def _overheads(results: Results) -> dict[Key, Estimate]:
+    return {key: overhead_of(got) for key, got in results.items()}
 
 
 def _table(runs: Runs, results: Results) -> Table:
-    overheads = _overheads(runs, results)
+    overheads = _overheads(results)
     return data_table(
         ("discipline", "load", "service", "label"),
         runs,
@@ -112,7 +112,7 @@ def _draw_means(
 
 
 def _figure_7(runs: Runs, results: Results) -> Section:
-    means = {key: each + _MEAN_SIZE for key, each in _overheads(runs, results).items()}
+    means = {key: each + _MEAN_SIZE for key, each in _overheads(results).items()}
 
     def highest(
         label: str, loads: Iterable[float], disciplines: Iterable[str] = ("ps", "fifo")
@@ -144,7 +144,7 @@ def _figure_7(runs: Runs, results: Results) -> Section:
 
 
 def _table_1(runs: Runs, results: Results) -> Section:
-    overheads, claims = _overheads(runs, results), []
+    overheads, claims = _overheads(results), []
     caption = "How much less queueing overhead JIQ-Random has than SQ(2), in percent."
     with drawing(caption, 4, columns=4, height=3, share_y=True) as plot:
         for axes, ((discipline, load), papers) in zip(plot.axes, _TABLE_1.items(), strict=True):
@@ -173,7 +173,7 @@ def _draw_pairs(axes: "Axes", papers: dict[str, float], ours: list[Estimate]) ->
 
 
 def _headline(runs: Runs, results: Results) -> Section:
-    overheads = _overheads(runs, results)
+    overheads = _overheads(results)
     factors = {
         discipline.upper(): overheads[discipline, 0.9, _WIDEST, _BASELINE]
         / overheads[discipline, 0.9, _WIDEST, "S40"]
@@ -200,7 +200,7 @@ def _headline(runs: Runs, results: Results) -> Section:
 
 
 def _figure_8(runs: Runs, results: Results) -> Section:
-    means = {key: each + _MEAN_SIZE for key, each in _overheads(runs, results).items()}
+    means = {key: each + _MEAN_SIZE for key, each in _overheads(results).items()}
 
     def saving(what: str, service: str, label: str, paper: float, less: float) -> Claim:
         ours, baseline = (means["fifo", 0.99, service, each] - less for each in (label, _BASELINE))

@@ -118,7 +118,7 @@ def _response_section(runs: Runs, results: Results) -> Section:
         return _theory(policy, load, service=service).mean
 
     sizes = {"exp": 1, _WEIBULL: 2}
-    means = {key: overhead_of(run, results[key]) + sizes[key[0]] for key, run in runs.items()}
+    means = {key: overhead_of(got) + sizes[key[0]] for key, got in results.items()}
     titles = {"exp": "exponential sizes of mean 1", _WEIBULL: "Weibull sizes of mean 2, FIFO"}
     loads, curve, claims = values_at(runs, 2), [load for load in _CURVE if load < 0.95], []
     with drawing("Mean response at r = 10. Lines: Theorem 2. Markers: simulated.", 2) as plot:

@@ -29,6 +29,7 @@ class Figures:
     batch_mean: float | None = None
     queue_lengths: Sequence[float] = ()
     block_means: Sequence[float] = ()
+    block_sizes: Sequence[float] = ()
 
 
 def simulate_all(
