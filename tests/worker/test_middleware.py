@@ -1,8 +1,11 @@
+import asyncio
 import json
 import os
 import signal
+import socket
 import sys
 import tempfile
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -93,6 +96,21 @@ class TestOneProcess:
         rig.wait_for(app.name, tokens=1, load=0)
 
 
+@pytest.mark.parametrize("kind", ["asgi", "aiohttp"])
+def test_dispatchers_hear_of_a_sigterm_while_the_server_still_serves(
+    rig, kind, tmp_path, background
+):
+    with serving(rig, kind) as app:
+        gate = tmp_path / "gate"
+        running = background(fetch, f"{rig.url}/hold?{gate}", "POST")
+        entered(gate)
+        app.process.terminate()
+        rig.wait_for(app.name, health="unavailable", in_flight=1)
+        gate.touch()
+        assert running.result().status == 200
+        assert app.wait() in (0, -signal.SIGTERM)
+
+
 def test_four_processes_share_the_slots_through_a_blocked_loop_and_a_kill(
     rig, tmp_path, background
 ):
@@ -180,6 +198,32 @@ async def test_without_a_dispatcher_the_app_is_left_alone(environment, caplog):
     await AsgiMiddleware(app)({"type": "http"}, "receive", "send")
     assert calls == [({"type": "http"}, "receive", "send")]
     assert "JIQ_DISPATCHER" in caplog.text
+
+
+@pytest.mark.parametrize("outcome", ["complete", "failed"])
+async def test_it_joins_only_an_app_that_has_started_and_parts_before_its_shutdown(
+    environment, tmp_path, outcome
+):
+    def joined():
+        return any(thread.name.startswith("jiq-") for thread in threading.enumerate())
+
+    async def app(scope, receive, send):
+        await receive()
+        seen.append(joined())
+        await send({"type": f"lifespan.startup.{outcome}"})
+        seen.append(joined())
+        await receive()
+        seen.append(joined())
+
+    seen, events, answers = [], asyncio.Queue(), asyncio.Queue()
+    for step in ("startup", "shutdown"):
+        events.put_nowait({"type": f"lifespan.{step}"})
+    environment.setattr(tempfile, "tempdir", str(tmp_path))
+    with socket.create_server(("127.0.0.1", 0)) as own:
+        port = own.getsockname()[1]
+        middleware = AsgiMiddleware(app, dispatcher=str(port), listen=port)
+        await middleware({"type": "lifespan"}, events.get, answers.put)
+    assert (seen, answers.qsize()) == ([False, outcome == "complete", False], 1)
 
 
 def test_a_meeting_place_that_others_can_enter_is_refused(tmp_path, monkeypatch):

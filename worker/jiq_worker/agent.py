@@ -16,7 +16,7 @@ from jiq_worker.settings import AgentSettings
 log = logging.getLogger("jiq.worker")
 
 # For requests that a dispatcher sent before it heard that the workers are leaving.
-_NOTICE = 0.25
+NOTICE = 0.25
 _POLL = 0.02
 
 
@@ -37,12 +37,14 @@ class Agent:
         self.links.start()
         self._beat()
 
-    async def drain(self) -> None:
-        """Tell the dispatchers to send no more, and wait for the requests in progress."""
+    async def give_notice(self) -> None:
+        """Tell the dispatchers to send no more. The links stay, so they know it is no fault."""
         for worker in self.workers.values():
             worker.leave()
         if self.links.linked:
-            await asyncio.sleep(_NOTICE)
+            await asyncio.sleep(NOTICE)
+
+    async def until_idle(self) -> None:
         while self.in_progress():
             await asyncio.sleep(_POLL)
 

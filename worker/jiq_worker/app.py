@@ -88,10 +88,11 @@ class App:
         self._check.close()
         if self._worker is not None:
             self._worker.on_power = lambda _: None
-        if self._transition is not None:
-            self._transition.cancel()
-            await asyncio.wait([self._transition])
         try:
+            if self._worker is not None and self._transition is not None:
+                if self._worker.core.power.state == WAKING:  # a suspend is left to finish
+                    self._transition.cancel()
+                await asyncio.wait([self._transition])
             await self._stop(self.settings.suspend_timeout)
         finally:
             self._reservation.close()

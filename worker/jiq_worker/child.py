@@ -12,6 +12,8 @@ from jiq_common.errors import UsageError
 
 # Its input ends without a line only if the worker has died, even by SIGKILL.
 _JANITOR = 'read -r _ || { kill -s TERM -- "-$0"; sleep 3; kill -s KILL -- "-$0"; }'
+# A process stuck in a device driver outlasts SIGKILL, and must not hold up waiting requests.
+_TIME_TO_DIE = 5.0
 
 
 class Child:
@@ -62,7 +64,8 @@ class Child:
         finally:
             self._signal_group(signal.SIGKILL)
             self.release()
-        await self._ended.wait()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._ended.wait(), _TIME_TO_DIE)
 
     def release(self) -> None:
         """Leave alone from now on whatever it has started."""

@@ -5,7 +5,7 @@ import gc
 import logging
 import socket
 from collections.abc import Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -134,12 +134,13 @@ class WorkerProcess:
     async def _drain(self) -> None:
         timeout = self._settings.drain_timeout
         log.info("draining, with %d requests in progress", self._agent.in_progress())
-        with suppress(TimeoutError):
+        try:
             async with asyncio.timeout(timeout):
-                await self._agent.drain()
+                await self._agent.give_notice()
                 await asyncio.gather(*(server.drain(timeout) for server in self._servers))
-        if left := self._agent.in_progress():
-            log.warning("--drain-timeout has passed; cutting off %d requests", left)
+                await self._agent.until_idle()
+        except TimeoutError:
+            log.warning("--drain-timeout has passed; cutting off the requests in progress")
 
     async def _close(self) -> None:
         await asyncio.gather(self._agent.close(), *(server.close() for server in self._servers))

@@ -43,7 +43,7 @@ class Sidecar(Handler):
         self._relay.settings = settings.relay
 
     async def drain(self, timeout: float) -> None:
-        """Wait until the last responses have left the buffers."""
+        """Stop listening, and close each connection once its response has gone out."""
         await self._relay.drain(timeout)
 
     async def close(self) -> None:

@@ -2,16 +2,19 @@
 
 import asyncio
 import json
+import logging
 import socket
 from time import monotonic
 from typing import cast
 
 from aiohttp import HttpVersion11, web
+from aiohttp.http import HttpProcessingError
 
 from jiq_common.core.disciplines import make_processor
 from jiq_common.core.job import Job
 from jiq_common.core.worker import REFUSED, START
 from jiq_common.errors import UsageError
+from jiq_common.net.listen import BACKLOG
 from jiq_common.net.tls import ServerTls
 from jiq_common.units import parse_duration
 from jiq_worker import admission
@@ -23,6 +26,12 @@ from jiq_worker.settings import SyntheticSettings
 
 MAX_REQUESTS = 10_000  # in progress at one worker
 _MAX_FIELD = 64 * 1024
+
+# A malformed request is the sender's mistake, and gets 400. It needs no traceback here.
+_server_log = logging.getLogger("jiq.worker.synthetic")
+_server_log.addFilter(
+    lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+)
 
 _Outcome = asyncio.Future[bool]  # a job's context: True once it is served, False if refused
 
@@ -39,6 +48,7 @@ class SyntheticWorker:
         self._alarm = Alarm(self._on_alarm)
         self._running: set[Job] = set()
         self._admitted: set[Job] = set()
+        self._draining = False
         self._body = b'{"worker": %b, "work": ' % json.dumps(worker.name).encode()
         worker.on_released = lambda job: self._begin(monotonic(), job)
         worker.on_refused = lambda job: self._conclude(job, served=False)
@@ -48,6 +58,7 @@ class SyntheticWorker:
             self._handle,
             handler_cancellation=True,
             access_log=None,
+            logger=_server_log,
             max_line_size=_MAX_FIELD,
             max_field_size=_MAX_FIELD,
             max_headers=512,
@@ -56,10 +67,13 @@ class SyntheticWorker:
         self._runner = web.ServerRunner(server, shutdown_timeout=0.1)
         await self._runner.setup()
         context = tls.context if tls else None
-        await web.SockSite(self._runner, listener, ssl_context=context, backlog=1024).start()
+        self._site = web.SockSite(self._runner, listener, ssl_context=context, backlog=BACKLOG)
+        await self._site.start()
 
     async def drain(self, timeout: float) -> None:
-        """The agent has waited for the jobs, and their answers are too small to linger."""
+        """Stop listening, and close each connection after its next response."""
+        self._draining = True
+        await self._site.stop()
 
     async def close(self) -> None:
         await self._runner.cleanup()
@@ -91,7 +105,10 @@ class SyntheticWorker:
         if request.body_exists:
             await _discard_body(request)
         body = b"%b%r}\n" % (self._body, job.size)
-        return web.Response(body=body, content_type="application/json")
+        response = web.Response(body=body, content_type="application/json")
+        if self._draining:
+            response.force_close()
+        return response
 
     def _read_size(self, request: web.BaseRequest, job: Job) -> str:
         query = request.query

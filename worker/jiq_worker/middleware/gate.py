@@ -21,6 +21,7 @@ from jiq_worker.middleware import meeting
 from jiq_worker.middleware.ledger import Ledger
 from jiq_worker.middleware.meeting import MeetingPlace
 from jiq_worker.middleware.options import read_options
+from jiq_worker.middleware.sigterm import warn_before_sigterm
 from jiq_worker.settings import AgentSettings
 
 log = logging.getLogger("jiq.worker")
@@ -54,21 +55,25 @@ class Gate:
         self._closing = threading.Event()
         self._lock = threading.Lock()  # guards what follows
         self._socket: socket.socket | None = None
+        self._leaving = False
         self._running: dict[int, bool] = {}  # whether each is slot-free
         self._awaited: dict[int, asyncio.Future[bytes]] = {}
 
     def open(self) -> None:
-        """Join the worker, unless that is done. Call it in the process that serves."""
+        """Join the worker, unless that is done. Call it on the loop that serves."""
         if self._thread is None:
             place = MeetingPlace(self._name, str(self._settings.listen))
             self._closing.clear()
+            self._leaving = False
             self._thread = threading.Thread(
                 target=self._stay_joined, args=[place], name="jiq-gate", daemon=True
             )
             self._thread.start()
+            warn_before_sigterm(self._say_leaving)
 
     async def close(self) -> None:
         if self._thread is not None:
+            self._say_leaving()
             self._closing.set()
             with self._lock:
                 self._hang_up()
@@ -112,6 +117,11 @@ class Gate:
                 self._running.pop(ticket, None)
                 self._awaited.pop(ticket, None)
                 self._send(meeting.DEPART, ticket)
+
+    def _say_leaving(self) -> None:
+        with self._lock:
+            self._leaving = True
+            self._send(meeting.LEAVING)
 
     def _send(self, *row: object) -> None:
         """A row that does not fit at once ends the connection; joining again tells all."""
@@ -166,6 +176,8 @@ class Gate:
                 with self._lock:
                     self._socket = sender
                     self._send(meeting.JOIN, os.getpid(), list(self._running.items()))
+                    if self._leaving:
+                        self._send(meeting.LEAVING)
                 rows = msgpack.Unpacker()
                 while not self._closing.is_set() and (data := connection.recv(1 << 16)):
                     rows.feed(data)

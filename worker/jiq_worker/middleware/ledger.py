@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 import threading
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -29,7 +28,7 @@ from jiq_worker.settings import AgentSettings
 
 log = logging.getLogger("jiq.worker")
 
-# Time for a live process to report its requests again, to a new ledger or on a new connection.
+# Time for a live process to report its requests again on a new connection.
 _REJOIN = 0.5
 _TOUCH_EVERY = 3600.0
 
@@ -39,6 +38,7 @@ class _Process:
     writer: asyncio.StreamWriter
     jobs: dict[int, Job] = field(default_factory=dict)
     gone_at: float = NEVER
+    leaving: bool = False
 
 
 class Ledger:
@@ -56,7 +56,7 @@ class Ledger:
         self._health = health
         self._security = security
         self._processes: dict[int, _Process] = {}
-        self._counted = False  # every process has had time to report
+        self._counted = False  # every process has reported
         place.socket_path.unlink(missing_ok=True)
         self._listener = bind(Address(path=str(place.socket_path)), "TMPDIR")
         self._stopping = asyncio.Event()
@@ -80,10 +80,10 @@ class Ledger:
         agent = Agent(identity.name, settings, self._security)
         self._worker = worker = agent.add(identity, settings.origin(listen.port, tls))
         loopback = "::1" if ":" in listen.host else LOOPBACK
-        check = HealthCheck(
+        self._check = check = HealthCheck(
             Origin(Address(loopback, listen.port) if listen.is_wildcard else listen, tls),
             self._health,
-            worker.set_healthy,
+            lambda _: self._review(),
             busy=lambda: worker.in_progress > 0,
             tls=self._security.client_tls,
         )
@@ -93,8 +93,6 @@ class Ledger:
         for task in tasks:
             task.cancel()
         check.close()
-        if self._processes.keys() <= {os.getpid()}:
-            worker.leave()
         await agent.close()
         server.close()
         for process in self._processes.values():
@@ -102,7 +100,10 @@ class Ledger:
         await asyncio.sleep(0.01)  # for the readers to see it
 
     async def _join(self, agent: Agent, check: HealthCheck) -> None:
-        await asyncio.sleep(_REJOIN)
+        # No token goes out until the processes have reported what an earlier ledger admitted.
+        patience = monotonic() + meeting.SILENCE
+        while self._place.attendees() - self._processes.keys() and monotonic() < patience:
+            await asyncio.sleep(0.01)
         self._counted = True
         # A server opens its port only after the app has started. Requests prove that it has.
         if not self._worker.in_progress:
@@ -120,9 +121,10 @@ class Ledger:
             now = monotonic()
             for pid, process in list(self._processes.items()):
                 # What a process has forked can keep its connection open after its death.
-                if process.gone_at + _REJOIN <= now or not _exists(pid):
+                if process.gone_at + _REJOIN <= now or not meeting.is_alive(pid):
                     self._replace_jobs(self._processes.pop(pid), {})
                     process.writer.transport.abort()
+                    self._review()
             self._tell_all()
             if now >= next_touch:
                 next_touch = now + _TOUCH_EVERY
@@ -142,6 +144,9 @@ class Ledger:
                 for kind, *row in rows:
                     if kind == meeting.JOIN:
                         process = self._admit_process(writer, *row)
+                    elif kind == meeting.LEAVING:
+                        process.leaving = True
+                        self._review()
                     elif process.writer is writer:  # not a connection that it has replaced
                         self._note(process, kind, *row)
         if process.writer is writer:
@@ -155,7 +160,12 @@ class Ledger:
         process.writer, process.gone_at = writer, NEVER
         self._replace_jobs(process, dict(running))
         self._tell_all()
+        self._review()
         return process
+
+    def _review(self) -> None:
+        staying = any(not process.leaving for process in self._processes.values())
+        self._worker.set_healthy(staying and self._check.healthy)
 
     def _replace_jobs(self, process: _Process, slot_free_by_ticket: dict[int, bool]) -> None:
         for ticket in process.jobs.keys() - slot_free_by_ticket.keys():
@@ -191,14 +201,6 @@ class Ledger:
 def _send(process: _Process, *row: object) -> None:
     if not process.writer.is_closing():
         process.writer.write(msgpack.packb(row))
-
-
-def _exists(pid: int) -> bool:
-    try:
-        os.kill(pid, 0)
-    except (ProcessLookupError, PermissionError):
-        return False
-    return True
 
 
 def _remind(check: HealthCheck) -> None:
