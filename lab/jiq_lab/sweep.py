@@ -113,7 +113,7 @@ def _plot(sweep: Sweep, dimensions: Mapping[str, Sequence[str]]) -> Plot:
         for axes, (name, values) in zip(plot.axes, dimensions.items(), strict=True):
             places = {value: place for place, value in enumerate(dict.fromkeys(values))}
             means, errors = zip(*((got.mean, got.mean_ci) for got in sweep.results), strict=True)
-            style = series(0) | {"linestyle": ""}
+            style = series(0, line=False)
             axes.errorbar([places[value] for value in values], means, errors, **style)
             shown = list(places)[:: math.ceil(len(places) / 15)]
             labels = [value[:30] for value in shown]

@@ -59,7 +59,7 @@ def _section(runs: Runs, results: Results) -> Section:
             tasks.plot(curve, means, **series(index, markers=False))
             mark_means(tasks, ratios, [mean_of(results[policy, d]) for d in ratios], index)
             jobs.plot(ratios, [job_delay((policy, d)) for d in ratios], label=name, **series(index))
-        style = series(2, markers=False) | {"linestyle": ":", "label": "SQ(2), task by task"}
+        style = series(2, markers=False, linestyle=":", label="SQ(2), task by task")
         tasks.axhline(results[_TWO_CHOICES].mean, **style)
         jobs.axhline(job_delay(_TWO_CHOICES), **style)
         tasks.set(title="a task", xlabel="probe ratio d", ylabel="mean delay")

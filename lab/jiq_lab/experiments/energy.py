@@ -159,7 +159,7 @@ def _live_section(runs: Runs, results: Results) -> Section:
                 own = [
                     pair for key, pair in zip(designs, pairs, strict=True) if key[2] == tie_break
                 ]
-                style = series(index) | {"linestyle": "", "label": tie_break}
+                style = series(index, line=False, label=tie_break)
                 axes.plot([x for x, _ in own], [y for _, y in own], **style)
             axes.set(title=f"{name} ({unit})", xlabel="simulated", ylabel="live")
             axes.set(xlim=ends, ylim=ends)

@@ -43,7 +43,8 @@ class Experiment:
 
 
 def sized(jobs: float, warmup: float, **options: Any) -> Scenario:
-    return Scenario(jobs=round(jobs), warmup_jobs=round(warmup), **options)
+    """In the papers, a worker may report to any dispatcher."""
+    return Scenario(jobs=round(jobs), warmup_jobs=round(warmup), links=0, **options)
 
 
 def values_at(runs: Runs, position: int) -> list[Any]:
@@ -92,5 +93,4 @@ def mark_means(
 ) -> None:
     """Simulated means as markers, with their confidence intervals."""
     means, errors = zip(*((each.value, each.error) for each in estimates), strict=True)
-    style = series(index) | ({} if joined else {"linestyle": ""})
-    axes.errorbar(places, means, errors, label=label, elinewidth=0.8, **style)
+    axes.errorbar(places, means, errors, label=label, elinewidth=0.8, **series(index, line=joined))

@@ -59,7 +59,7 @@ def _pools_section(runs: Runs, results: Results) -> Section:
                 axes.plot([at[axis] for at in curve], values, label=shape, **style)
                 run = [at for at in curve if (shape, *at) in runs]
                 values = [1 / results[shape, *at].mean for at in run]
-                axes.plot([at[axis] for at in run], values, **series(index) | {"linestyle": ""})
+                axes.plot([at[axis] for at in run], values, **series(index, line=False))
         plot.axes[0].set(title=f"d = {_DEGREE}", xlabel="load", ylabel="mean service rate")
         plot.axes[1].set(title=f"load {_LOAD}", xlabel="d, the workers that a job may use")
     # With one worker to a job, or all of them, the three shapes are the same.

@@ -102,10 +102,11 @@ def _draw_means(
     services = values_at(runs, 2)
     for index, label in enumerate(values_at(runs, 3)):
         got = [means[discipline, load, service, label] for service in services]
-        style = series(index)
-        axes.plot([each.value for each in got], label=label, markerfacecolor="white", **style)
+        axes.plot(
+            [each.value for each in got], label=label, markerfacecolor="white", **series(index)
+        )
         settled = [(place, each.value) for place, each in enumerate(got) if each.settled]
-        axes.plot([x for x, _ in settled], [y for _, y in settled], **style | {"linestyle": ""})
+        axes.plot([x for x, _ in settled], [y for _, y in settled], **series(index, line=False))
     axes.set_xticks(range(len(services)), services, rotation=25, ha="right")
     axes.set(title=f"load {load:g}, {discipline.upper()}", ylabel="mean response")
     log_scale(axes, "y")

@@ -82,7 +82,7 @@ def _empty_section(runs: Runs, results: Results) -> Section:
         for index, (policy, name) in enumerate(_NAMES.items()):
             curve = [theorem((policy, load)) for load in _CURVE]
             axes.plot(_CURVE, curve, **series(index, markers=False))
-            style = series(index) | {"linestyle": ""}
+            style = series(index, line=False)
             axes.plot(loads, [simulated((policy, load)) for load in loads], label=name, **style)
         axes.set(xlabel="load", ylabel="share of empty I-queues", xlim=(0, 1))
     claims = []

@@ -26,7 +26,7 @@ _LOAD = 0.9
 _LONGEST_SHOWN = 12
 _RAREST_SHOWN = 1e-4
 _SIZES = {"exp": "exponential sizes", "weibull-1": "Weibull sizes of shape 1/2"}
-_SCHEDULERS = {
+_SCHEDULERS: dict[str, dict[str, object]] = {
     "SRPT": {"discipline": "srpt"},
     "SPT": {"discipline": "spt"},
     "SRPT with --guard": {"discipline": "srpt", "guard": True},
@@ -60,7 +60,7 @@ def _choices_section(runs: Runs, results: Results) -> Section:
             curve = [max(formula(d, i), 1e-12) for i in lengths]
             axes.plot(lengths, curve, **series(index, markers=False))
             seen = [i for i in lengths if simulated(d, i)]
-            style = series(index) | {"linestyle": ""}
+            style = series(index, line=False)
             axes.plot(seen, [simulated(d, i) for i in seen], label=f"d = {d}", **style)
         axes.set(xlabel="jobs", ylabel="share of queues", ylim=(_RAREST_SHOWN, 1.3), xticks=lengths)
         log_scale(axes, "y")
@@ -115,8 +115,8 @@ def _disciplines_section(runs: Runs, results: Results) -> Section:
         for axes, (service, title) in zip(plot.axes, _SIZES.items(), strict=True):
             for index, discipline in enumerate(disciplines):
                 means = [_discipline_theory((service, discipline, load)) for load in curve]
-                dashed = {"linestyle": "--"} if discipline == "rr" else {}
-                axes.plot(curve, means, **series(index, markers=False) | dashed)
+                dashes = "--" if discipline == "rr" else "-"
+                axes.plot(curve, means, **series(index, markers=False, linestyle=dashes))
                 got = [mean_of(results[service, discipline, load]) for load in loads]
                 mark_means(axes, loads, got, index, discipline.upper())
             axes.set(title=title, xlabel="load")

@@ -71,13 +71,14 @@ def drawing(
         plot.svg = _NOT_IN_XML.sub("", text.getvalue())
 
 
-def series(index: int, *, markers: bool = True) -> dict[str, Any]:
+def series(index: int, *, markers: bool = True, line: bool = True, **more: Any) -> dict[str, Any]:
     """Keywords for `plot` or `errorbar` that set series number `index` apart from the others."""
     lap, place = divmod(index, len(COLOURS))
     return {
         "color": COLOURS[place],
-        "linestyle": _DASHES[lap % len(_DASHES)],
+        "linestyle": _DASHES[lap % len(_DASHES)] if line else "",
         "marker": _MARKERS[index % len(_MARKERS)] if markers else "",
+        **more,
     }
 
 
