@@ -17,7 +17,8 @@ from jiq_common.net.tls import system_client_context
 _KEEP_IDLE = 30.0
 # A request that cannot be sent twice must not meet a closing connection. So it takes none that
 # has been idle for longer than this: gunicorn closes after 2 s, and uvicorn after 5 s.
-_SAFE_IDLE = 1.0
+# Of a server that is seen to close sooner, it takes half that time.
+_SAFE_IDLE = 0.9
 # Some servers close unannounced after each response. Until a server is known not to, such a
 # request waits for the connection to have stayed open this long.
 _PROOF_IDLE = 0.05
@@ -41,6 +42,7 @@ class Upstream:
         self._tls = (tls or system_client_context()) if origin.tls else None
         self._idle: list[BackendConnection] = []  # oldest first
         self._keeps_alive = is_worker
+        self._safe_idle = _SAFE_IDLE
         self._closed = False
         self._expiry: asyncio.TimerHandle | None = None
         self._connecting: set[asyncio.Task[None]] = set()
@@ -48,7 +50,7 @@ class Upstream:
     def send(self, exchange: Exchange) -> None:
         idle = self._idle
         if idle and (exchange.upload is not None or exchange.method not in IDEMPOTENT):
-            self._expire(exchange.forwarded_at - _SAFE_IDLE)
+            self._expire(exchange.forwarded_at - self._safe_idle)
             if idle and not self._keeps_alive and idle[-1].served == 1:
                 wait = idle[-1].idle_since + _PROOF_IDLE - exchange.forwarded_at
                 if wait > 0:
@@ -98,7 +100,9 @@ class Upstream:
     def closed_idle(self, connection: BackendConnection) -> None:
         if connection in self._idle:
             self._idle.remove(connection)
-            if connection.served == 1 and monotonic() - connection.idle_since < _PROOF_IDLE:
+            lasted = monotonic() - connection.idle_since
+            self._safe_idle = min(max(lasted, _PROOF_IDLE) / 2, _SAFE_IDLE)
+            if connection.served == 1 and lasted < _PROOF_IDLE:
                 self._keeps_alive = self.is_worker
 
     def close(self) -> None:
@@ -115,5 +119,6 @@ class Upstream:
 
     def _on_expiry(self) -> None:
         self._expire(monotonic() - _KEEP_IDLE)
+        self._safe_idle = _SAFE_IDLE  # the early close may have been a restart
         loop = asyncio.get_running_loop()
         self._expiry = loop.call_later(_KEEP_IDLE, self._on_expiry) if self._idle else None

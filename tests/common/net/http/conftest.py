@@ -16,3 +16,8 @@ def rig():
 def hop(request):
     with Rig(request.param) as rig:
         yield Hop(rig)
+
+
+@pytest.fixture(autouse=True)
+def kept_connections_outlast_a_busy_machine(monkeypatch):
+    monkeypatch.setattr("jiq_common.net.http.upstream._SAFE_IDLE", 600)

@@ -138,8 +138,7 @@ def test_a_post_is_not_sent_to_a_server_about_to_close_unannounced(hop, monkeypa
     assert first.ends()
 
 
-def test_posts_share_one_connection_to_a_server_that_keeps_it(hop, monkeypatch):
-    monkeypatch.setattr("jiq_common.net.http.upstream._SAFE_IDLE", 60)
+def test_posts_share_one_connection_to_a_server_that_keeps_it(hop):
     hop.client.send(POST * 3)
     app = hop.backend.accept()
     for _ in range(3):
@@ -148,12 +147,19 @@ def test_posts_share_one_connection_to_a_server_that_keeps_it(hop, monkeypatch):
     assert endings(hop, 3) == [Ending.COMPLETE] * 3
 
 
-def test_a_post_takes_no_connection_that_has_idled_for_long(rig):
+@pytest.mark.parametrize("learned", [False, True])
+def test_a_post_takes_no_connection_that_has_idled_for_long(rig, learned):
     hop = Hop(rig, is_worker=True)
+    idle = hop.handler.upstream._idle
+    if learned:
+        early, _ = hop.ask()
+        early.send(OK)
+        wait_until(lambda: idle)[0].idle_since -= 100
+        early.close()
+        wait_until(lambda: not idle)
     old, _ = hop.ask()
     old.send(OK)
-    endings(hop)
-    hop.handler.upstream._idle[0].idle_since -= 1.9
+    wait_until(lambda: idle)[0].idle_since -= 90 if learned else 601
     assert hop.ask(POST)[0].read(2) == b"hi"
     assert old.ends()
 
