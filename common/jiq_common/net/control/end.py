@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from jiq_common.errors import UsageError
 from jiq_common.net.addresses import Address
 from jiq_common.net.control.dialer import Dialer
 from jiq_common.net.control.frames import FrameWriter
@@ -37,6 +38,10 @@ class End(ABC):
     _loop: asyncio.AbstractEventLoop
 
     def __init__(self, identity: Identity, security: Security, targets: Iterable[Address]) -> None:
+        targets = list(targets)
+        for target in targets:
+            if target.path or not target.port:
+                raise UsageError(f"{target} is no control port; write it like lb1:7070")
         self.identity = identity
         self.security = security
         self.traffic = Traffic()

@@ -191,6 +191,12 @@ async def test_no_control_port_beyond_loopback_without_a_secret(ends, host):
         await ends.dispatcher(address=Address(host, 0))
 
 
+@pytest.mark.parametrize("peer", [Address(path="/run/jiq.sock"), Address("127.0.0.1", 0)])
+async def test_a_peer_needs_a_tcp_port(ends, peer):
+    with pytest.raises(UsageError, match="no control port"):
+        await ends.dispatcher(peers=[peer])
+
+
 async def test_a_port_in_use_is_one_line(ends):
     first = await ends.dispatcher()
     with pytest.raises(UsageError, match=r"already in use.*--control"):
