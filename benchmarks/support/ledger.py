@@ -33,7 +33,7 @@ class Apps(AsyncExitStack):
         self.urls = [f"http://127.0.0.1:{port}" for port in self._ports]
 
     async def __aenter__(self):
-        runner = web.ServerRunner(web.Server(self._handle, access_log=None), shutdown_timeout=0.1)
+        runner = web.ServerRunner(web.Server(self._handle, access_log=None), shutdown_timeout=1)
         await runner.setup()
         self.push_async_callback(runner.cleanup)
         for sock in self._sockets:

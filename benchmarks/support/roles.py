@@ -168,7 +168,11 @@ class Cluster(AsyncExitStack):
             ready = [n for n in lines if n.startswith("jiq_router_dispatcher_ready")]
             return sum(line.endswith(" 1.0") for line in ready) == len(self.dispatchers)
 
-        await until(whole, "the cluster to be whole")
+        try:
+            await until(whole, "the cluster to be whole")
+        except TimeoutError as error:
+            error.add_note(self.log()[-4000:])
+            raise
 
     async def until_tokens_equal_slots(self):
         async def equal():

@@ -20,7 +20,7 @@ from jiq_dispatcher.batch_format import (
 if TYPE_CHECKING:
     from jiq_dispatcher.driver import Driver
 
-# All batches together hold at most this many times --max-batch-size.
+# All batches together hold at most this many times --max-batch-bytes.
 MEMORY_FACTOR = 16
 
 _JSON = b"application/json"
@@ -37,7 +37,7 @@ class Batches:
         self._held = 0
 
     def start(self, exchange: Exchange) -> None:
-        limit = self.driver.settings.max_batch_size
+        limit = self.driver.settings.max_batch_bytes
         media_type = (exchange.header(b"content-type") or b"").partition(b";")[0].strip().lower()
         if exchange.method != b"POST":
             exchange.respond(405, encode_error("POST a JSON list"), b"Allow: POST\r\n", _JSON)
@@ -50,7 +50,7 @@ class Batches:
             Batch(self, exchange, limit).read()
 
     def reserve(self, size: int) -> bool:
-        if self._held + size > MEMORY_FACTOR * self.driver.settings.max_batch_size:
+        if self._held + size > MEMORY_FACTOR * self.driver.settings.max_batch_bytes:
             return False
         self._held += size
         return True

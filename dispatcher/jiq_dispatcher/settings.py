@@ -61,7 +61,7 @@ class Settings:
     batch_path: str | None = None
     batch_window: float = 0.0
     max_batch_tasks: int = 1000
-    max_batch_size: int = 16 * 1024 * 1024
+    max_batch_bytes: int = 16 * 1024 * 1024
 
     tls_cert: Path | None = None
     tls_key: Path | None = None

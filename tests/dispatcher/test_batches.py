@@ -80,7 +80,7 @@ async def test_the_tasks_are_cancelled_if_the_client_leaves(rig):
 
 
 async def test_the_path_is_opt_in_and_a_bad_batch_runs_no_task(rig):
-    dispatcher, _ = await rig.static("a", max_batch_tasks=3, max_batch_size=500)
+    dispatcher, _ = await rig.static("a", max_batch_tasks=3, max_batch_bytes=500)
     assert (await post(dispatcher, [])).text == "a"
     rig.seen.clear()
     rig.reload(dispatcher, batch_path="/batch")
@@ -102,7 +102,7 @@ async def test_the_path_is_opt_in_and_a_bad_batch_runs_no_task(rig):
 
 
 async def test_results_and_memory_are_limited(rig):
-    dispatcher, app = await rig.static("n" * 600, batch_path="/batch", max_batch_size=1000)
+    dispatcher, app = await rig.static("n" * 600, batch_path="/batch", max_batch_bytes=1000)
     answers = await results(dispatcher, [{"path": "/"}] * 2)
     assert sorted(answer["status"] for answer in answers) == [200, 502]
 

@@ -29,7 +29,9 @@ _addresses = options.together(
     click.option(
         "--admin", type=_ADDRESS, help="Serve /metrics, /healthz, /readyz and /state here."
     ),
-    click.option("--name", show_default="HOSTNAME:PORT", help="Unique in the cluster."),
+    click.option(
+        "--name", metavar="NAME", show_default="HOSTNAME:PORT", help="Unique in the cluster."
+    ),
     click.option(
         "--peer",
         "peers",
@@ -139,7 +141,7 @@ _batches = options.together(
     ),
     click.option("--max-batch-tasks", type=types.COUNT, default=1000, help="Tasks in a batch."),
     click.option(
-        "--max-batch-size",
+        "--max-batch-bytes",
         type=types.COUNT,
         default=16 * 1024 * 1024,
         help="Bytes in a batch, and in its results.",
