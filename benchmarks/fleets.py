@@ -1,6 +1,10 @@
 """Eight jiq dispatchers against fleets of HAProxy and nginx, on the same backends and jobs."""
 
+import json
 import sys
+import tempfile
+import time
+import urllib.request
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 
@@ -9,8 +13,7 @@ import numpy as np
 from benchmarks.report import PAGE, QUICK, publish, table, verdict
 from benchmarks.support import peers
 from benchmarks.support.fleets_plot import Bar, draw
-from jiq_cli.cluster.live_run import entrances
-from jiq_cli.cluster.local import LocalCluster
+from jiq_common.net.control.secret import create_secret
 from jiq_common.workload.jobs import SyntheticWorkload
 from jiq_common.workload.service import parse_service
 from jiq_loadgen.results import LoadResult
@@ -19,9 +22,11 @@ from jiq_loadgen.settings import LoadSettings
 
 BACKENDS, FLEET, LOAD, SERVICE = 64, 8, 0.9, parse_service("exp:100ms")
 JOBS = SyntheticWorkload(SERVICE, LOAD * BACKENDS / SERVICE.mean)
+SIDECARS_PER_PROCESS = 16  # a process each would be more than two cores can carry
 # Fleets that balance badly take several seconds to build up their queues.
 WARMUP, SECONDS = (4, 8) if QUICK else (10, 40)
 LEAST_GAIN, MOST_LOSS = 2.7, 1.1
+JIQ = (sys.executable, "-m", "jiq_cli")
 PLOT = PAGE.parent / "img" / "fleets.png"
 
 ONE_HAPROXY = ("1 HAProxy", "leastconn")
@@ -37,9 +42,45 @@ Results = dict[tuple[str, str], LoadResult]
 def backends() -> Iterator[list[str]]:
     """Synthetic workers that dial no dispatcher: plain processor-sharing servers."""
     ports = range(first := peers.free_ports(BACKENDS), first + BACKENDS)
-    command = [sys.executable, "-m", "jiq_cli", "worker", "--listen", first, "--count", BACKENDS]
-    with peers.serving(command, ports[-1]):
+    with peers.serving([*JIQ, "worker", "--listen", first, "--count", BACKENDS], ports[-1]):
         yield [f"http://127.0.0.1:{port}" for port in ports]
+
+
+@contextmanager
+def jiq_fleet(policy: str, urls: Sequence[str]) -> Iterator[list[str]]:
+    """The dispatchers' URLs, once each of them knows a sidecar for every backend."""
+    with tempfile.TemporaryDirectory() as directory, ExitStack() as running:
+        create_secret(secret := f"{directory}/secret")
+
+        def start(role: str, port: int, *options: object) -> str:
+            command = [*JIQ, role, "--listen", port, "--secret-file", secret, *options]
+            return running.enter_context(peers.serving(command, port)).url
+
+        first = peers.free_ports(3 * FLEET + BACKENDS)
+        listens, controls, admins = (range(first + n, first + 3 * FLEET, 3) for n in range(3))
+        dispatchers = [
+            start("dispatcher", listen, "--control", control, "--admin", admin, "--policy", policy)
+            for listen, control, admin in zip(listens, controls, admins, strict=True)
+        ]
+        for skipped in range(0, BACKENDS, SIDECARS_PER_PROCESS):
+            start(
+                "worker",
+                first + 3 * FLEET + skipped,
+                *(f"--dispatcher={control}" for control in controls),
+                *(f"--backend={url}" for url in urls[skipped : skipped + SIDECARS_PER_PROCESS]),
+            )
+        deadline = time.monotonic() + 60
+        while any(available_workers(admin) < BACKENDS for admin in admins):
+            if time.monotonic() > deadline:
+                raise SystemExit("the sidecars did not join")
+            time.sleep(0.2)
+        yield dispatchers
+
+
+def available_workers(admin: int) -> int:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"http://127.0.0.1:{admin}/state", timeout=10) as state:
+        return sum(worker["available"] for worker in json.load(state)["workers"])
 
 
 def send_jobs(name: tuple[str, str], urls: Sequence[str]) -> LoadResult:
@@ -72,10 +113,9 @@ def measure() -> Results:
                 (ONE_HAPROXY, peers.haproxy, 1),
             ]
         }
-        with LocalCluster(backend=urls, dispatchers=FLEET) as cluster:
-            for name in (OUR_FLEET, PAPERS_FLEET):
-                cluster.set_policy(name[1])
-                results[name] = send_jobs(name, entrances(cluster))
+        for name in (OUR_FLEET, PAPERS_FLEET):
+            with jiq_fleet(name[1], urls) as dispatchers:
+                results[name] = send_jobs(name, dispatchers)
     return results
 
 
@@ -90,12 +130,12 @@ def report(results: Results) -> None:
     rows = [
         [
             f"{name[0]}, `{name[1]}`" + " (generator fell behind)" * each.fell_behind,
-            *(f"{time * 1e3:.0f} ms" for time in (each.mean, each.p50, each.p99)),
+            *(f"{seconds * 1e3:.0f} ms" for seconds in (each.mean, each.p50, each.p99)),
         ]
         for name, each in summaries.items()
     ]
     alone = (work.mean(), *np.quantile(work, [0.5, 0.99]))
-    rows.append(["The work alone", *(f"{time * 1e3:.0f} ms" for time in alone)])
+    rows.append(["The work alone", *(f"{seconds * 1e3:.0f} ms" for seconds in alone)])
     targets = [
         *(
             [what, f"{gain:.2f}", f"at least {LEAST_GAIN}", verdict(gain >= LEAST_GAIN)]
@@ -118,13 +158,17 @@ def report(results: Results) -> None:
 {BACKENDS} processor-sharing backends get the same {len(work):,} Poisson requests (`exp:100ms`, load
 {LOAD}; {work.sum() / SECONDS / BACKENDS:.3f} as drawn) through each set of balancers in turn, for \
 {SECONDS} s after {WARMUP} s of warm-up.
-Each request meets a random balancer of the set. jiq runs with its defaults and a sidecar process
-for each backend, and that extra hop is in its times. The peers are HAProxy \
+Each request meets a random balancer of the set. jiq runs with its defaults and a sidecar for each
+backend, {SIDECARS_PER_PROCESS} to a process, and that extra hop is in its times.
+The peers are HAProxy \
 {peers.version("haproxy")} and nginx {peers.version("nginx")}.
 
 {table(["Balancers", "Mean", "p50", "p99"], rows)}
 
 {table(["Ratio", "Measured", "Target", "Met"], targets)}
+
+During the `jiq-borrow` run, `jiq load` used {ours.cpu_per_request * 1e6:.0f} µs of CPU a request,
+and requests left {ours.lag_mean * 1e3:.2f} ms late on average.
 """,
     )
     if QUICK:

@@ -58,12 +58,7 @@ _ADDRESS = types.Parsed("host:port", _tcp_address)
 @options.service(
     default=None, help="Give each request a size, as ?work=SECONDS, drawn as in exp:50ms."
 )
-@click.option(
-    "--arrivals",
-    metavar="NAME[:KEY=VALUE,...]",
-    default="poisson",
-    help="When requests arrive: poisson, or bursty:peak=2,length=100.",
-)
+@options.arrivals()
 @options.estimate_error(help="Add &estimate=SECONDS, the size times lognormal(0, SIGMA).")
 @options.batch(help="Post batches of B tasks, or geometric:B, to a dispatcher's batch path.")
 @trace_options
