@@ -8,7 +8,7 @@ from typing import Any
 from jiq_common.errors import UsageError
 from jiq_common.text_files import open_text
 
-MAX_CHARACTERS = 4 * 2**20
+MAX_CHARACTERS = 16 * 2**20
 
 _CURES = {
     r"^```": "remove the Markdown fence",
