@@ -1,14 +1,14 @@
 """Every combination of some values, simulated: a design space and its Pareto front."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jiq_lab.reports.files import write_csv, write_text
 from jiq_lab.reports.page import Block, Callout, Paragraph, Table, render_page
 from jiq_lab.reports.plots import Plot, drawing, log_scale, series
-from jiq_lab.reports.tradeoff import Point, draw_tradeoff, pareto_front
+from jiq_lab.reports.tradeoff import MAX_LEGEND_ENTRIES, Point, draw_tradeoff, pareto_front
 from jiq_lab.runner.journal import Journal
 from jiq_lab.runner.runner import OnProgress, Runner
 from jiq_lab.runner.simulations import JOURNAL_NAME, Figures, simulate_all
@@ -91,16 +91,29 @@ def _write(sweep: Sweep, output: Path) -> None:
         for index, (design, got) in enumerate(zip(sweep.designs, sweep.results, strict=True))
     ]
     plot = _plot(sweep, {name: [each.values[name] for each in sweep.designs] for name in names})
+    every = _table(sweep, range(len(rows)), "Every design; sweep.csv has more columns")
     blocks: list[Block] = [
         Paragraph(f"{len(rows):,} designs, simulated. Times are in seconds and power in watts."),
         *(Callout(f"{warning}.", warning=True) for warning in sweep.warnings),
         plot,
-        Table(columns, [rows[i] for i in front], "The Pareto front", text_columns=len(names)),
-        Table(columns, rows, "Every design", marked, text_columns=len(names), folded=True),
+        _table(sweep, front, "The Pareto front") if sweep.power_differs else every,
     ]
+    if sweep.power_differs:
+        blocks.append(replace(every, marked=marked, folded=True))
     write_csv(output / "sweep.csv", columns, rows)
     write_text(output / "sweep.svg", plot.svg)
     write_text(output / "report.html", render_page(f"A sweep over {', '.join(names)}", blocks))
+
+
+def _table(sweep: Sweep, shown: Iterable[int], caption: str) -> Table:
+    names = list(sweep.designs[0].values)
+    pairs = ((sweep.designs[index].values.values(), sweep.results[index]) for index in shown)
+    rows = [
+        (*values, got.mean, got.mean_ci, got.p99, got.power_per_worker, got.rejected, got.settled)
+        for values, got in pairs
+    ]
+    columns = (*names, "mean", "±", "p99", "power per worker", "rejected", "settled")
+    return Table(columns, rows, caption, text_columns=len(names))
 
 
 def _plot(sweep: Sweep, dimensions: Mapping[str, Sequence[str]]) -> Plot:
@@ -108,16 +121,22 @@ def _plot(sweep: Sweep, dimensions: Mapping[str, Sequence[str]]) -> Plot:
         caption = "Mean response against power. No other design beats a circled one in both."
         label = "power of all workers (W)" if sweep.sizes_differ else "power per worker (W)"
         return draw_tradeoff(caption, sweep.points, sweep.front, dimensions, label)
-    caption = "Mean response by each varied value. Every design draws the same power."
-    with drawing(caption, len(dimensions)) as plot:
-        for axes, (name, values) in zip(plot.axes, dimensions.items(), strict=True):
-            places = {value: place for place, value in enumerate(dict.fromkeys(values))}
-            means, errors = zip(*((got.mean, got.mean_ci) for got in sweep.results), strict=True)
-            style = series(0, line=False)
-            axes.errorbar([places[value] for value in values], means, errors, **style)
-            shown = list(places)[:: math.ceil(len(places) / 15)]
-            labels = [value[:30] for value in shown]
-            axes.set_xticks([places[value] for value in shown], labels, rotation=30, ha="right")
-            axes.set(xlabel=name, ylabel="mean response (s)")
-            log_scale(axes, "y")
+    # Along the last name, with a line for each combination of the others.
+    name = list(dimensions)[-1]
+    places = {value: place for place, value in enumerate(dict.fromkeys(dimensions[name]))}
+    lines: dict[str, list[Figures]] = {}
+    for design, got in zip(sweep.designs, sweep.results, strict=True):
+        others = (f"{key}={value}" for key, value in design.values.items() if key != name)
+        lines.setdefault(", ".join(others), []).append(got)
+    with drawing(f"Mean response by {name}. Every design draws the same power.") as plot:
+        axes = plot.axes[0]
+        for index, (label, results) in enumerate(lines.items()):
+            means, errors = zip(*((got.mean, got.mean_ci) for got in results), strict=True)
+            style = series(index, label=label if len(lines) <= MAX_LEGEND_ENTRIES else None)
+            axes.errorbar(range(len(places)), means, errors, elinewidth=0.8, **style)
+        shown = list(places)[:: math.ceil(len(places) / 15)]
+        labels = [value[:30] for value in shown]
+        axes.set_xticks([places[value] for value in shown], labels, rotation=20, ha="right")
+        axes.set(xlabel=name, ylabel="mean response (s)")
+        log_scale(axes, "y")
     return plot
