@@ -1,5 +1,6 @@
 """Figures 4 to 6 of Lu et al., "Join-Idle-Queue": the two theorems, and simulation beside them."""
 
+from jiq_common.workload.service import parse_service
 from jiq_lab.experiments.claims import Estimate, at_least, fits, near
 from jiq_lab.experiments.experiment import (
     Experiment,
@@ -17,6 +18,7 @@ from jiq_lab.reports.page import Table
 from jiq_lab.reports.plots import drawing, series
 from jiq_lab.simulator.scenario import Scenario
 from jiq_lab.theory.predict import Prediction, TheorySettings, predict
+from jiq_lab.theory.single_queue import fifo_mean
 
 PAPER = 'Lu et al., "Join-Idle-Queue"'
 STALE_TOKENS = (
@@ -50,17 +52,8 @@ def _run(quick: bool, policy: str, load: float, service: str = "exp") -> Scenari
     )
 
 
-def _theory(policy: str, load: float, ratio: int = 10, service: str = "exp") -> Prediction:
-    return predict(
-        TheorySettings(
-            policy=policy,
-            workers=50 * ratio,
-            dispatchers=50,
-            load=load,
-            service=service,
-            discipline="fifo",
-        )
-    )
+def _theory(policy: str, load: float, ratio: int = 10) -> Prediction:
+    return predict(TheorySettings(policy=policy, workers=50 * ratio, dispatchers=50, load=load))
 
 
 def _empty_runs(quick: bool) -> Runs:
@@ -115,10 +108,11 @@ def _response_runs(quick: bool) -> Runs:
 def _response_section(runs: Runs, results: Results) -> Section:
     def theorem(key: Key) -> float:
         service, policy, load = key
-        return _theory(policy, load, service=service).mean
+        # Not from `predict`, which would also work out a distribution of queue lengths.
+        sizes, at_random = parse_service(service), _theory(policy, load).empty_share or 0.0
+        return sizes.mean * fifo_mean(load * at_random, sizes.scv)
 
-    sizes = {"exp": 1, _WEIBULL: 2}
-    means = {key: overhead_of(got) + sizes[key[0]] for key, got in results.items()}
+    means = {key: overhead_of(got) + parse_service(key[0]).mean for key, got in results.items()}
     titles = {"exp": "exponential sizes of mean 1", _WEIBULL: "Weibull sizes of mean 2, FIFO"}
     loads, curve, claims = values_at(runs, 2), [load for load in _CURVE if load < 0.95], []
     with drawing("Mean response at r = 10. Lines: Theorem 2. Markers: simulated.", 2) as plot:

@@ -3,6 +3,7 @@
 import math
 from itertools import product
 
+from jiq_common.workload.service import parse_service
 from jiq_lab.experiments.claims import Estimate, at_least, at_most, near
 from jiq_lab.experiments.experiment import (
     Experiment,
@@ -18,7 +19,7 @@ from jiq_lab.experiments.experiment import (
 )
 from jiq_lab.reports.page import Table
 from jiq_lab.reports.plots import drawing, log_scale, series
-from jiq_lab.theory.predict import TheorySettings, predict
+from jiq_lab.theory.single_queue import fifo_mean, ps_mean, spt_mean, srpt_mean
 
 _LECTURE = 'the lecture "Queueing and Scheduling"'
 _ONE_WORKER = {"policy": "random", "workers": 1, "dispatchers": 1}
@@ -102,9 +103,12 @@ def _disciplines_runs(quick: bool) -> Runs:
 
 def _discipline_theory(key: Key) -> float:
     service, discipline, load = key
-    discipline = "ps" if discipline == "rr" else discipline
-    settings = TheorySettings(policy="random", service=service, discipline=discipline, load=load)
-    return predict(settings).mean
+    sizes = parse_service(service)
+    if discipline == "fifo":
+        return fifo_mean(load, sizes.scv)
+    if discipline == "rr":
+        return ps_mean(load)
+    return (srpt_mean if discipline == "srpt" else spt_mean)(load, sizes)
 
 
 def _disciplines_section(runs: Runs, results: Results) -> Section:
