@@ -176,7 +176,7 @@ and requests left {ours.lag_mean * 1e3:.2f} ms late on average.
     remarks = {PAPERS_FLEET: ", the paper's rule", OUR_FLEET: ", the default"}
     draw(
         PLOT,
-        title=f"Eight jiq dispatchers respond {mean_gain:.1f}× faster than eight HAProxy or nginx",
+        title=f"Eight jiq dispatchers: {mean_gain:.1f}× lower latency than eight HAProxy or nginx",
         subtitle=f"The same {len(work):,} live requests to the same {BACKENDS} backends, "
         f"{LOAD:.0%} busy. Each request meets a random balancer.",
         bars=[

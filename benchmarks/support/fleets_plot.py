@@ -50,7 +50,7 @@ def draw(
                 transform=beside["transform"],
             )  # fmt: skip
             tails.text(
-                1, row, "one balancer, which sees every request", size=9.5, color=FAINT,
+                1, row, "a lone balancer\nsees every request", size=9.5, color=FAINT,
                 style="italic", ha="right", va="center", transform=tails.get_yaxis_transform(),
             )  # fmt: skip
     path.parent.mkdir(exist_ok=True)
@@ -65,7 +65,7 @@ def _panel(
     times: Sequence[float],
     work_alone: float,
 ) -> None:
-    axes.set(xlim=(0, max(times) * 1.27), ylim=(rows[-1] + 0.55, -0.5))
+    axes.set(xlim=(0, max(times) * 1.31), ylim=(rows[-1] + 0.55, -0.5))
     axes.set_axis_off()
     axes.set_title(title, loc="left", size=11.5, color=INK, pad=6)
     axes.barh(rows, times, height=0.64, color=[FILLS[bar.kind] for bar in bars])

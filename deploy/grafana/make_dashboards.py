@@ -104,8 +104,8 @@ def board(uid, title, panels):
 
 def policies():
     hint = (
-        "Switch the policy on the status page (port 8081 unless you chose another), and give each "
-        "a minute. Bars compare fairly only if the load stays the same."
+        "Switch the policy on the status page, and give each a minute at the same load. "
+        "See also [operations](/d/jiq-operations) and [energy](/d/jiq-energy)."
     )
     # Both ends of a link between dispatchers count its messages, so the receiver's are left out.
     messages = " + ".join(

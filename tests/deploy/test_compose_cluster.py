@@ -133,18 +133,36 @@ def test_scaling_up_is_followed_by_name(project):
     wait_for_scrapes(project, "sq")
 
 
-def test_every_dashboard_query_has_an_answer(project):
+def dashboard_queries():
     for file in (ROOT / "deploy" / "grafana" / "dashboards").iterdir():
         for panel in json.loads(file.read_text())["panels"]:
             for target in panel.get("targets", []):
                 expression = target["expr"].replace("$__rate_interval", "20s")
-                answers = query(project, expression.replace("$__range", "900s"))
-                assert answers, expression
-                for labels, value in answers:
-                    assert 0 <= value < math.inf, expression
-                    assert set(re.findall(r"{{(\w+)}}", target["legendFormat"])) <= set(labels)
-                if panel["type"] == "bargauge":
-                    assert {labels["policy"] for labels, _ in answers} == {"jiq-borrow", "sq"}
+                yield panel, target["legendFormat"], expression.replace("$__range", "900s")
+
+
+def test_every_dashboard_query_has_an_answer(project):
+    for panel, legend, expression in dashboard_queries():
+        answers = query(project, expression)
+        assert answers, expression
+        for labels, value in answers:
+            assert 0 <= value < math.inf, expression
+            assert set(re.findall(r"{{(\w+)}}", legend)) <= set(labels)
+        if panel["type"] == "bargauge":
+            assert {labels["policy"] for labels, _ in answers} == {"jiq-borrow", "sq"}
+
+
+def test_the_dashboards_count_each_worker_once(project):
+    expected = {"Workers": 60, "Dispatchers": 5, "Power": 60 * 200, "Asleep": 0}
+
+    def shown():
+        return {
+            panel["title"]: query(project, expression)[0][1]
+            for panel, _, expression in dashboard_queries()
+            if panel["title"] in expected
+        }
+
+    eventually(lambda: shown() == expected, expected)
 
 
 def test_every_alert_watches_series_that_exist(project):

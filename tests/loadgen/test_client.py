@@ -1,6 +1,8 @@
 """The client works on plain sockets too, so these need no Locust."""
 
 import select
+import ssl
+import subprocess
 from collections import Counter
 from contextlib import closing
 
@@ -9,6 +11,7 @@ from httptools import HttpParserError
 
 from jiq_loadgen.engine import client
 from jiq_loadgen.engine.client import Pool, Response
+from tests.support.programs import need_program
 from tests.support.recording_server import OK, recording_server
 
 
@@ -62,6 +65,23 @@ def test_a_connection_that_the_server_closed_while_idle_is_passed_over():
         ask(pool)
         assert select.select([pool._idle[0].socket], [], [], 30)[0]
         assert ask(pool) == (200, b"ok")
+
+
+def test_a_servers_certificate_is_checked(tmp_path, monkeypatch):
+    pem = tmp_path / "server.pem"
+    make = "req -x509 -newkey ed25519 -nodes -subj /CN=a -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run(
+        [need_program("openssl"), *make.split(), "-keyout", pem, "-out", pem], check=True
+    )
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(pem)
+    monkeypatch.setattr(client, "_tls_context", ssl.create_default_context)
+    with recording_server(tls=tls) as server:
+        with pytest.raises(ssl.SSLCertVerificationError):
+            ask(Pool("127.0.0.1", server.server_port, tls=True))
+        monkeypatch.setenv("SSL_CERT_FILE", str(pem))
+        with closing(Pool("127.0.0.1", server.server_port, tls=True)) as pool:
+            assert [ask(pool), ask(pool)] == [(200, b"ok")] * 2
 
 
 def test_requests_spread_over_changing_connections_at_a_bounded_cost_in_ports(monkeypatch):

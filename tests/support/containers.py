@@ -100,7 +100,9 @@ class Image:
         python = Path(sys.executable).resolve()
         self.path(f"{_PYTHON}/bin").mkdir(parents=True)
         self.path(f"{_PYTHON}/bin/python").symlink_to(python)
-        self.path(f"{_PYTHON}/pyvenv.cfg").write_text(f"home = {python.parent}\n")
+        self.path(f"{_PYTHON}/pyvenv.cfg").write_text(
+            f"home = {python.parent}\ninclude-system-site-packages = false\n"
+        )
         packages = self.path(sysconfig.get_path("purelib", "venv", {"base": _PYTHON}))
         packages.mkdir(parents=True)
         project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]

@@ -86,7 +86,8 @@ class Pool:
 
     def __init__(self, host: str, port: int, tls: bool) -> None:
         self.connection_rate = 0.0
-        self._host, self._port, self._tls = host, port, tls
+        self._host, self._port = host, port
+        self._tls = _tls_context() if tls else None  # slow to make, so not left to a request
         self._idle: list[_Connection] = []
         self._allowance = float(MAX_IDLE_CONNECTIONS)
         self._allowance_at = monotonic()
@@ -157,7 +158,7 @@ class Pool:
             opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             opened.connect(address)
             if self._tls:
-                return _tls_context().wrap_socket(opened, server_hostname=self._host)
+                return self._tls.wrap_socket(opened, server_hostname=self._host)
         except BaseException:
             opened.close()
             raise
