@@ -16,16 +16,6 @@ if TYPE_CHECKING:
     from jiq_lab.simulator.scenario import Scenario
 
 
-def _parse_speeds(text: object) -> tuple[float, ...]:
-    try:
-        speeds = tuple(float(part) for part in str(text).split(","))
-    except ValueError:
-        speeds = ()
-    if not speeds or not all(0 < speed < math.inf for speed in speeds):
-        raise UsageError(f"{str(text)[:80]!r} is not a list of speeds above 0, such as 1,1,2")
-    return speeds
-
-
 # All but the policy and the trace.
 scenario_options = options.together(
     options.policy_files(),
@@ -46,7 +36,7 @@ scenario_options = options.together(
     ),
     click.option(
         "--speeds",
-        type=types.Parsed("speed,...", _parse_speeds),
+        type=types.SPEEDS,
         default="1",
         help="The workers' speeds, repeated over them, as in 1,1,2.",
     ),
@@ -70,7 +60,7 @@ scenario_options = options.together(
         "--links",
         type=types.whole_number(0),
         default=0,
-        help="Dispatchers that each worker links to; 0 for all.",
+        help="Dispatchers that each worker links to; 0 for all. A live worker defaults to 16.",
     ),
     options.sleep,
     options.jobs(show_default="1000 per worker, from 200,000 to 2,000,000; all of a trace"),

@@ -41,6 +41,7 @@ class Request(Keyed):
         "tried",
         "attempts",
         "repeats",
+        "crowded",
         "cancelled",
         "siblings",
     )
@@ -63,6 +64,7 @@ class Request(Keyed):
         self.tried: list[Worker] | None = None
         self.attempts = 0  # that failed
         self.repeats = 0
+        self.crowded = False  # sent to a worker known to have no free slot
         self.cancelled = False
         self.siblings: list[Request] | None = None  # the batch, where a policy keeps it together
         self.keys = _NO_KEYS

@@ -166,6 +166,7 @@ class WorkerCore:
             self._held.remove(job)
         if job.slot_free:
             self._slot_free_jobs -= 1
+            self._idle_since = min(now, self._idle_since + now - job.arrived)
         else:
             self.jobs -= 1
             self._idle_since = now
@@ -263,7 +264,7 @@ class WorkerCore:
             self.outbox.append((link, status))
 
     def _sleep_time(self) -> float:
-        # Slot-free requests only put sleep off while they run, so health checks don't prevent it.
+        # Slot-free requests only pause the idle clock, or health checks would prevent sleep.
         if self._sleep_after and self.power.state == ON and not self.jobs + self._slot_free_jobs:
             return self._idle_since + self._sleep_after
         return NEVER

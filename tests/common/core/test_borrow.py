@@ -191,3 +191,23 @@ def test_a_failed_wake_calls_another_sleeper():
     cluster.workers["w1"].transition_done(cluster.now, True)
     cluster.settle()
     assert request.worker.name == "w1"
+
+
+def serve_in_rounds(cluster, slowdown):
+    """Three requests at a time on two slots; the third is slowed if it shares. Does it wait?"""
+    for _ in range(80):
+        requests = [cluster.ask() for _ in range(3)]
+        waited = requests[2].worker is None
+        cluster.advance(0.06)
+        for request in requests[:2]:
+            cluster.finish(request)
+        cluster.advance(requests[2].sent + 0.06 * slowdown - cluster.now)
+        cluster.finish(requests[2])
+        cluster.settle()
+    return waited
+
+
+def test_waiting_stops_for_as_long_as_sharing_a_worker_proves_harmless():
+    cluster = CoreCluster("jiq-borrow:patience=0.5", dispatchers=1)
+    assert not serve_in_rounds(cluster, slowdown=1)
+    assert serve_in_rounds(cluster, slowdown=2)

@@ -55,5 +55,5 @@ def test_health_checks_do_not_keep_a_worker_awake():
     worker, check = sleeper(), Job()
     check.slot_free = True
     assert worker.arrive(4.0, check) == START
-    worker.depart(4.1, check)
-    assert next_state(worker) == (5, "suspending")
+    worker.depart(4.5, check)
+    assert next_state(worker) == (5.5, "suspending")

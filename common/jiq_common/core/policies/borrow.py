@@ -1,13 +1,15 @@
 """`jiq-borrow`: a request that finds no token waits for one, while peers are asked for theirs.
 
-wants.py has the borrowing, patience.py how long to wait, and waking.py the call for sleepers.
+wants.py has the borrowing, patience.py and crowding.py whether and how long to wait, and waking.py
+the call for sleepers.
 """
 
 from typing import Final
 
 from jiq_common.core.iqueue import Token
 from jiq_common.core.messages import TokenRule, Want
-from jiq_common.core.policies.base import fewest_in_flight
+from jiq_common.core.policies.base import fewest_in_flight, least_loaded
+from jiq_common.core.policies.crowding import Crowding
 from jiq_common.core.policies.patience import Patience
 from jiq_common.core.policies.probing import ProbingPolicy
 from jiq_common.core.policies.spec import Options
@@ -16,6 +18,7 @@ from jiq_common.core.policies.wants import Wants
 from jiq_common.core.request import NO_WORKER, QUEUE_FULL, QUEUE_TIMEOUT, Request
 from jiq_common.core.roster import Pool
 from jiq_common.core.sampling import sample
+from jiq_common.core.worker_view import Worker
 
 STRANGER_WAIT: Final = 0.25  # seconds for peers to lend a worker where we know none
 SENIORITY: Final = 0.5  # service times by which a peer's request must be older than ours to win
@@ -30,6 +33,7 @@ class JiqBorrow(ProbingPolicy):
         self._patience = Patience(options.number("patience", 1.0))
         self._hops = options.integer("hops", 7, low=1, high=64)
         self._d = options.integer("d", 8, low=1)
+        self._crowding = Crowding()
         self._wants = Wants(self.desk)
         self._waker = Waker(self.desk)
         self._next_blind_ask = 0.0
@@ -72,7 +76,18 @@ class JiqBorrow(ProbingPolicy):
         self._wants.answer(now, want, self.desk.roster.sleep_capable)
 
     def on_served(self, now: float, request: Request) -> None:
-        self._patience.learn(now - request.sent, request.token != 0)
+        duration = now - request.sent
+        self._patience.learn(duration, request.token != 0)
+        if request.token:
+            self._crowding.served_in_a_slot(duration)
+        elif request.crowded:
+            self._crowding.served_in_a_crowd(duration)
+
+    def distribute(self, now: float, tasks: list[Request], workers: list[Worker]) -> None:
+        for task in tasks:
+            worker = least_loaded(workers)
+            task.crowded = worker.jobs >= worker.slots
+            self.desk.assign(now, task, worker, "probed")
 
     def wake(self, now: float) -> None:
         super().wake(now)
@@ -103,7 +118,8 @@ class JiqBorrow(ProbingPolicy):
         if not request.attempts:
             desk.empty_queue += 1
         full = desk.waiting.size >= desk.settings.queue_limit
-        if (full or pool.degraded or self._patience.futile) and self.falls_back(pool):
+        pointless = self._patience.futile or self._crowding.harmless
+        if (full or pool.degraded or pointless) and self.falls_back(pool):
             self._place_blind(now, request, pool)
             return False
         if not pool.workers and not desk.peers:
@@ -125,11 +141,12 @@ class JiqBorrow(ProbingPolicy):
 
     def _place_blind(self, now: float, request: Request, pool: Pool) -> None:
         worker = fewest_in_flight(self.desk.uniform, pool.awake, LAST_RESORT_SCAN)
+        request.crowded = worker.in_flight >= worker.slots
         self.desk.assign(now, request, worker, "own_counts")
         if now >= self._next_blind_ask:
             # Tokens may have come free elsewhere, and only their arrival makes us wait again.
             self._next_blind_ask = now + self._patience.ask_interval
-            self._wants.ask(pool.keys, LAST_RESORT_SCAN, 0.0, 0.0, self._hops)
+            self._wants.ask(pool.keys, 1, 0.0, 0.0, self._hops)
             self._waker.demand(now, pool)
 
     def _ask(self, now: float, youngest: Request, count: int) -> None:

@@ -12,7 +12,7 @@ from jiq_common.core.roster import Pool
 
 class Parallel(JiqBorrow):
     def configure(self, options: Options) -> None:
-        super().configure(options)
+        super().configure(Options(self.name))  # it never gives up, so takes none of those options
         self.interruptions = options.number("interruptions", 0.0, high=1000.0)  # per mean job
         self._jobs = 0
         self._tasks = 0
