@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 import tempfile
 from collections import Counter, defaultdict
@@ -23,6 +24,7 @@ from jiq_loadgen.settings import LoadSettings
 
 DEFAULT_DURATION = 20.0
 _WARM_UP_SHARE = 0.25
+_SHORTEST_FAITHFUL_MEAN = 0.02
 _LONGEST_WORK = 86_400.0
 _SHARED_WITH_UP = (
     *("workers", "dispatchers", "discipline", "guard", "slots", "queue_limit", "queue_timeout"),
@@ -68,6 +70,22 @@ def check_live(scenarios: Sequence[Scenario]) -> None:
     for name, given in only_simulated.items():
         if given:
             raise UsageError(f"{name} can be compared only in simulation; remove it or --live")
+
+
+def live_warnings(base: Scenario) -> list[str]:
+    """Why a run that has just ended may have measured this machine more than the policies."""
+    warnings = []
+    if (mean := base._workload().mean_size) < _SHORTEST_FAITHFUL_MEAN:
+        warnings.append(
+            f"with requests of {format_duration(mean)}, the cost of passing them on counts for "
+            f"much; make them {format_duration(_SHORTEST_FAITHFUL_MEAN)} or longer"
+        )
+    if os.getloadavg()[0] > (os.cpu_count() or 1):
+        warnings.append(
+            "this machine had too few cores to spare, which lengthens all times; stop other "
+            "programs, or send fewer requests a second"
+        )
+    return warnings
 
 
 def _load(base: Scenario, duration: float | None) -> LoadSettings:

@@ -83,7 +83,7 @@ def command(output: Path, redraw: Path | None, as_json: bool, **given: Any) -> N
 
 
 def _compare(given: dict[str, Any], output: Path) -> "Comparison":
-    from jiq_cli.cluster.live_comparison import check_live, measure_live
+    from jiq_cli.cluster.live_comparison import check_live, live_warnings, measure_live
     from jiq_lab.compare.comparison import Comparison
     from jiq_lab.compare.simulations import DEFAULT_POLICIES, run_simulations, scenarios_for
     from jiq_lab.reports.files import writing
@@ -105,6 +105,9 @@ def _compare(given: dict[str, Any], output: Path) -> "Comparison":
 
     with Runner(processes=given["processes"], scheduler=given["scheduler"]) as runner:
         results = measure_live(scenarios, given["duration"]) if live else None
+        for warning in live_warnings(base) if live else ():
+            warn(warning)
+            warnings.append(warning)
         with progress("simulating") as update:
             runs = run_simulations(
                 scenarios, runner, update, results=not live, curves=given["curves"]

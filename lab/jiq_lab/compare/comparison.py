@@ -76,9 +76,8 @@ class Comparison:
 def simulated(policy: str, result: Result) -> Measurement:
     shared = {field.name for field in fields(Measurement)} - {"policy"}
     values = {name: getattr(result, name) for name in shared}
-    return Measurement(
-        policy, **{name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
-    )
+    values |= {name: list(value) for name, value in values.items() if isinstance(value, tuple)}
+    return Measurement(policy, **values)
 
 
 def observed(

@@ -102,7 +102,9 @@ def _single_queue(case: _Case) -> Prediction:
     model = f"M/{'M' if case.exponential else 'G'}/1 {discipline.upper()}"
     if case.memoryless or discipline == "ps":
         lengths = single_queue.geometric_lengths(load)
-        answer = Prediction(model, True, single_queue.ps_mean(load), queue_lengths=lengths)
+        answer = Prediction(
+            model=model, exact=True, mean=single_queue.ps_mean(load), queue_lengths=lengths
+        )
         if discipline == "fifo":
             return _with_quantiles(answer, lambda time: math.exp((load - 1) * time))
         return answer
@@ -110,11 +112,13 @@ def _single_queue(case: _Case) -> Prediction:
         mean = single_queue.fifo_mean(load, service.scv)
         notes = ("Sizes have no finite variance, so FIFO has no finite mean.",) * math.isinf(mean)
         lengths = single_queue.fifo_lengths(load, service)
-        return Prediction(model, True, mean, queue_lengths=lengths, notes=notes)
+        return Prediction(model=model, exact=True, mean=mean, queue_lengths=lengths, notes=notes)
     if discipline == "rr":
         raise case.unsolved("choose --discipline ps, which rr approaches as its quantum shrinks")
     formula = single_queue.srpt_mean if discipline == "srpt" else single_queue.spt_mean
-    return Prediction(model, True, formula(load, service), notes=("Sizes are known exactly.",))
+    return Prediction(
+        model=model, exact=True, mean=formula(load, service), notes=("Sizes are known exactly.",)
+    )
 
 
 def _central(case: _Case) -> Prediction:
@@ -124,9 +128,9 @@ def _central(case: _Case) -> Prediction:
     waiting = central_queue.waiting_share(workers, load)
     listed = workers + math.ceil(math.log(single_queue.NEGLIGIBLE_SHARE, load))
     answer = Prediction(
-        f"M/M/{workers}",
-        True,
-        central_queue.mean_response(workers, load, waiting),
+        model=f"M/M/{workers}",
+        exact=True,
+        mean=central_queue.mean_response(workers, load, waiting),
         waiting_share=waiting,
         queue_lengths=central_queue.jobs_in_system(
             workers, load, waiting, min(listed, 2 * MAX_WORKERS)
@@ -144,9 +148,9 @@ def _supermarket(case: _Case) -> Prediction:
         raise case.unsolved("choose --discipline ps")
     insensitive = "Under ps the size distribution is taken not to matter."
     answer = Prediction(
-        f"supermarket, d = {d}",
-        False,
-        supermarket.mean_length(load, d) / load,
+        model=f"supermarket, d = {d}",
+        exact=False,
+        mean=supermarket.mean_length(load, d) / load,
         queue_lengths=supermarket.queue_lengths(load, d),
         notes=() if case.exponential else (insensitive,),
     )
@@ -188,9 +192,9 @@ def _batches(case: _Case) -> Prediction:
         rows = batches.filling_trajectory(load, d, _FLUID_TIMES)
         fluid = [(time, row[: len(lengths)]) for time, row in zip(_FLUID_TIMES, rows, strict=True)]
     return Prediction(
-        f"batch-{'filling' if filling else 'sampling'}, d = {d:g}",
-        False,
-        batches.mean_length(lengths) / load,
+        model=f"batch-{'filling' if filling else 'sampling'}, d = {d:g}",
+        exact=False,
+        mean=batches.mean_length(lengths) / load,
         queue_lengths=lengths,
         longest_queue=len(lengths) - 1,
         fluid=fluid,
@@ -201,10 +205,12 @@ def _batches(case: _Case) -> Prediction:
 def _balanced_fairness(case: _Case) -> Prediction:
     pool: Pool | None = case.settings.pool
     insensitive = "With other sizes than exp, parallel approaches this by interrupting jobs."
-    notes = () if case.exponential else (insensitive,)
+    notes: tuple[str, ...] = () if case.exponential else (insensitive,)
     if pool is None:
         mean = single_queue.ps_mean(case.load) / case.settings.workers
-        return Prediction("balanced fairness, one class", case.exponential, mean, notes=notes)
+        return Prediction(
+            model="balanced fairness, one class", exact=case.exponential, mean=mean, notes=notes
+        )
     if isinstance(pool, PoolGraph):
         solution = solve_graph(pool.at_load(case.load) if case.settings.load else pool)
         model, classes = "balanced fairness", [job_class.name for job_class in pool.classes]
@@ -215,9 +221,9 @@ def _balanced_fairness(case: _Case) -> Prediction:
         if pool.shape != "line":
             notes += ("Every class has the overall mean.",)
     return Prediction(
-        model,
-        case.exponential,
-        solution.mean,
+        model=model,
+        exact=case.exponential,
+        mean=solution.mean,
         class_means=dict(zip(classes, solution.class_means or (), strict=True)) or None,
         idle=dict(zip(pool.names, solution.idle, strict=True)),
         notes=notes,

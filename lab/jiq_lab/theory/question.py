@@ -9,7 +9,7 @@ DEFAULT_LOAD = 0.9
 MAX_WORKERS = 1_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TheorySettings:
     """The options of `jiq theory`. Times are in seconds."""
 
@@ -41,7 +41,7 @@ class TheorySettings:
             raise UsageError("the delay and the skew cannot be negative; give 0 or more")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Prediction:
     """Times are in seconds. What the model does not give is None."""
 

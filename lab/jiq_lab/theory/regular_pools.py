@@ -52,7 +52,8 @@ class _Lines:
 
     def idle(self, length: int) -> Floats:
         before = self.log_empty[:length]
-        return np.exp(self.log_empty[length] - before - before[::-1])
+        idle: Floats = np.exp(self.log_empty[length] - before - before[::-1])
+        return idle
 
 
 def _solve_lines(longest: int, degree: int, class_rate: float) -> _Lines:

@@ -58,7 +58,7 @@ def fifo_lengths(load: float, service: Service) -> list[float]:
     sizes, shares = _atoms(service)
     arrivals = load * sizes
     log_arrivals = np.log(np.maximum(arrivals, np.finfo(float).tiny))
-    none_arrive = shares @ np.exp(-arrivals)
+    none_arrive = float(shares @ np.exp(-arrivals))
     more_than = [1 - none_arrive]
     lengths = [1 - load]
     while len(lengths) < MAX_LENGTHS and 1 - math.fsum(lengths) > NEGLIGIBLE_SHARE:
@@ -66,7 +66,7 @@ def fifo_lengths(load: float, service: Service) -> list[float]:
         rising = lengths[0] * more_than[-1] + np.dot(lengths[1:], more_than[:0:-1])
         lengths.append(float(rising / none_arrive))
         exactly_k = shares @ np.exp(k * log_arrivals - arrivals - math.lgamma(k + 1))
-        more_than.append(max(more_than[-1] - exactly_k, 0.0))
+        more_than.append(max(more_than[-1] - float(exactly_k), 0.0))
     return lengths
 
 

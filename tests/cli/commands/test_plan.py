@@ -35,7 +35,9 @@ def test_the_count_meets_the_goal_and_one_fewer_does_not(trace):
 
 def test_it_agrees_with_erlangs_formula():
     def p99(workers):
-        return predict(TheorySettings("central-queue", workers, load=3.5 / workers)).p99
+        return predict(
+            TheorySettings(policy="central-queue", workers=workers, load=3.5 / workers)
+        ).p99
 
     goal = math.sqrt(p99(4) * p99(5))
     found = plan("--rate", 3.5, "--p99", goal, "--policy", "central-queue", "--jobs", 8000)

@@ -12,12 +12,14 @@ from jiq_lab.theory.predict import TheorySettings, predict
     [("batch-fill", [1.756, 1.550, 1.400]), ("batch-sample", [2.376, 1.628, 1.400])],
 )
 def test_task_delays_match_the_reference(policy, means):
-    found = [predict(TheorySettings(f"{policy}:d={d}", load=0.7)).mean for d in (1.1, 1.5, 2)]
+    found = [
+        predict(TheorySettings(policy=f"{policy}:d={d}", load=0.7)).mean for d in (1.1, 1.5, 2)
+    ]
     assert found == pytest.approx(means, abs=5e-4 + 1e-12)  # one is exactly 1.6275
 
 
 def test_the_slides_longest_queue():
-    assert predict(TheorySettings("batch-fill:d=1.1", load=0.9)).longest_queue == 4
+    assert predict(TheorySettings(policy="batch-fill:d=1.1", load=0.9)).longest_queue == 4
 
 
 @pytest.mark.parametrize(("load", "d"), [(0.7, 1.1), (0.9, 1.5), (0.99, 2)])

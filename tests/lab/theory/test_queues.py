@@ -9,7 +9,7 @@ from jiq_lab.theory.predict import NoClosedForm, TheorySettings, predict
 
 
 def ask(policy, **settings):
-    return predict(TheorySettings(policy, **settings))
+    return predict(TheorySettings(policy=policy, **settings))
 
 
 def mean_length(prediction):

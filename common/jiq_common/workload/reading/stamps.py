@@ -101,7 +101,8 @@ def _any_style(column: Column) -> Floats:
         raise column.mistake(jumps[0] + 1, "seems to be on another day; add the dates")
     days = np.zeros(len(seconds))
     days[list(first_rows.values())] = _day_numbers(column, first_rows)
-    return days[day_rows] * 86400 + seconds
+    seconds += days[day_rows] * 86400
+    return seconds
 
 
 @lru_cache(256)
