@@ -43,7 +43,7 @@ _LIVE_SERVICE = "exp:100ms"
 @click.option(
     "--output",
     type=click.Path(file_okay=False, path_type=Path),
-    default="comparison",
+    default="jiq-compare",
     help="Folder for report.html, result.json and results.csv.",
 )
 @click.option(
