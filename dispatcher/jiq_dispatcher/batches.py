@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import asyncio
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
 from jiq_common.errors import UsageError
 from jiq_common.net.http import fields
+from jiq_common.net.http.client import Client
 from jiq_common.net.http.exchange import Exchange
 from jiq_common.net.http.subrequest import Result, subrequest
 from jiq_dispatcher.batch_format import (
@@ -35,6 +38,7 @@ class Batches:
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
         self._held = 0
+        self._unread: list[tuple[Client, int]] = []  # answers that slow clients have yet to read
 
     def start(self, exchange: Exchange) -> None:
         limit = self.driver.settings.max_batch_bytes
@@ -50,13 +54,22 @@ class Batches:
             Batch(self, exchange, limit).read()
 
     def reserve(self, size: int) -> bool:
-        if self._held + size > MEMORY_FACTOR * self.driver.settings.max_batch_bytes:
-            return False
+        most = MEMORY_FACTOR * self.driver.settings.max_batch_bytes
+        if self._held + size > most:
+            self._forget_read()
+            if self._held + size > most:
+                return False
         self._held += size
         return True
 
-    def release(self, size: int) -> None:
-        self._held -= size
+    def release(self, client: Client, size: int) -> None:
+        """Give back what a batch reserved, as soon as its client has taken the answer."""
+        self._unread.append((client, size))
+        self._forget_read()
+
+    def _forget_read(self) -> None:
+        self._held -= sum(size for client, size in self._unread if not client.blocked)
+        self._unread = [(client, size) for client, size in self._unread if client.blocked]
 
 
 class Batch:
@@ -70,6 +83,7 @@ class Batch:
         self._held = 0
         self._streams = _JSON_LINES in (exchange.header(b"accept") or b"").lower()
         self._running: dict[int, Exchange] = {}
+        self._oversized: set[int] = set()
         self._results: list[bytes] = []
 
     def read(self) -> None:
@@ -138,15 +152,32 @@ class Batch:
                 )
             except ValueError as error:
                 raise UsageError(f"task {index}: {error}") from None
+            collector = self._running[index].client
+            collector.write = partial(self._meter, index, collector.write)
         return True
+
+    def _meter(self, index: int, write: Callable[[bytes], None], data: bytes) -> None:
+        """Responses share the batch's room as they arrive, so that large ones cannot add up."""
+        if index in self._oversized:
+            return
+        if len(data) <= self._room and self._hold(len(data)):
+            self._room -= len(data)
+            write(data)
+        else:
+            self._oversized.add(index)
+            asyncio.get_running_loop().call_soon(self._cut_off, index)
+
+    def _cut_off(self, index: int) -> None:
+        if task := self._running.get(index):
+            task.abort()
+            self._on_result(index, _NO_ROOM)
 
     def _on_result(self, index: int, result: Result) -> None:
         if self._running.pop(index, None) is None:
             return
         line = encode_result(index, result)
-        if len(result.body) <= self._room and self._hold(len(line)):
-            self._room -= len(result.body)
-        else:
+        # As JSON a body can be six times its size.
+        if index in self._oversized or not self._hold(max(len(line) - len(result.body), 0)):
             line = encode_result(index, _NO_ROOM)
         if self._streams:
             self._exchange.write(line + b"\n")
@@ -156,11 +187,11 @@ class Batch:
             self._answer()
 
     def _answer(self) -> None:
-        self._end()
         if self._streams:
             self._exchange.end()
         else:
             self._exchange.respond(200, b"[%b]\n" % b",\n".join(self._results), b"", _JSON)
+        self._end()
 
     def _hold(self, size: int) -> bool:
         if not self._batches.reserve(size):
@@ -170,7 +201,7 @@ class Batch:
 
     def _end(self) -> None:
         self._exchange.context = None
-        self._batches.release(self._held)
+        self._batches.release(self._exchange.client, self._held)
         self._held = 0
 
 

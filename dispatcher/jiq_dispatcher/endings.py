@@ -5,7 +5,6 @@ from jiq_common.core.request import (
     DROPPED,
     ERROR,
     NO_WORKER,
-    OK,
     QUEUE_FULL,
     QUEUE_TIMEOUT,
     REFUSED,
@@ -39,15 +38,15 @@ VERDICTS = {
     Ending.ABANDONED: (ABANDONED, ""),
 }
 
-# Any client can provoke the last two, so they say nothing about a worker's health.
-_NO_FAULT = (101, 501, 505)
+# These teach nothing: a WebSocket's life is no service time, and any client can provoke the others.
+_NO_LESSON = (101, 501, 505)
 _FULL = hop.FULL.decode()
 
 
 def judge(exchange: Exchange, ending: Ending) -> tuple[int, str]:
     """The verdict on an attempt that did not complete with a status from 200 to 499."""
-    if ending is Ending.COMPLETE and exchange.status in _NO_FAULT:
-        return OK, ""
+    if ending is Ending.COMPLETE and exchange.status in _NO_LESSON:
+        return VERDICTS[Ending.ABANDONED]
     if ending is Ending.REFUSED and exchange.reason != _FULL:
         return VERDICTS[Ending.UNREACHABLE]
     return VERDICTS[ending]

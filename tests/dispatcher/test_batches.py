@@ -1,6 +1,7 @@
 import asyncio
 import base64
 import json
+from contextlib import closing, suppress
 
 import aiohttp
 import pytest
@@ -115,6 +116,35 @@ async def test_results_and_memory_are_limited(rig):
     await until(lambda: not app.running)
     rig.gates["x"].set()
     assert (await results(dispatcher, large))[0]["status"] == 200
+
+
+async def test_large_responses_are_cut_off_as_they_arrive(rig):
+    async def endless(reader, writer):
+        with closing(writer), suppress(ConnectionError, EOFError):
+            await reader.readuntil(b"\r\n\r\n")
+            writer.write(b"HTTP/1.1 200 OK\r\n\r\n" + b"x" * 600)
+            await reader.read()
+
+    server = await rig.enter_async_context(await asyncio.start_server(endless, "127.0.0.1", 0))
+    backend = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
+    dispatcher = await rig.dispatcher(backend=[backend], batch_path="/batch", max_batch_bytes=1000)
+    rig.background(post(dispatcher, [{"path": "/"}] * 5))
+    view = dispatcher.core.workers[f"http://{backend}"]
+    await until(lambda: (view.served, view.in_flight) == (4, 1))
+
+
+async def test_an_answer_counts_until_its_client_has_read_it(rig, monkeypatch):
+    monkeypatch.setattr("jiq_dispatcher.batches.MEMORY_FACTOR", 1)
+    dispatcher, _ = await rig.static("n" * 15_000_000, batch_path="/batch")
+    large = [{"path": "/", "body": "x" * 2_000_000}]
+    _, writer = await asyncio.open_connection(dispatcher.address.host, dispatcher.address.port)
+    head = b"POST /batch HTTP/1.1\r\nHost: a\r\nContent-Type: application/json\r\n"
+    writer.write(head + b'Content-Length: 14\r\n\r\n[{"path":"/"}]')
+    await until(lambda: rig.seen and not dispatcher.driver.open_requests)
+    assert (await post(dispatcher, large)).status == 503
+    writer.transport.abort()
+    await until(lambda: not dispatcher.relay.connection_count)
+    assert (await post(dispatcher, large)).status == 200
 
 
 async def test_a_window_gathers_single_requests_into_one_round_of_probes(rig):
