@@ -25,7 +25,7 @@ class _LazyGroup(click.Group):
         raise unknown_name("command", cmd_name, NAMES)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        width = max(map(len, NAMES), default=0)
+        width = max(map(len, NAMES))
         for title, summaries in SECTIONS.items():
             with formatter.section(title):
                 formatter.write_dl([(name.ljust(width), text) for name, text in summaries.items()])

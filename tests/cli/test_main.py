@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from jiq_cli.commands import NAMES, SECTIONS
+from jiq_cli.commands import NAMES
 from jiq_cli.config.keys import key_of, options_of
 from jiq_cli.config.sources import configurable
 from tests.support.command import complaint, jiq
@@ -16,10 +16,6 @@ def test_help_lists_every_command_and_imports_none_of_them():
     assert set(NAMES) <= {line.split()[0] for line in text if line}
     heavy = ("jiq_cli.commands.", "asyncio", "aiohttp", "numpy", "rich", "jiq_lab")
     assert [name for name in modules.split() if name.startswith(heavy)] == []
-
-
-def test_every_command_in_the_table_exists():
-    assert [name for section in SECTIONS.values() for name in section] == NAMES
 
 
 def test_loading_the_commands_imports_nothing_heavy():

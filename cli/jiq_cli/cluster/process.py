@@ -43,10 +43,11 @@ class Parent:
 
     def remove_at_end(self, path: Path) -> None:
         """Remove a file or directory on `close`, or when this process is killed."""
+        script = f'read -r _; exec /bin/rm {"-rf" if path.is_dir() else "-f"} -- "$0"'
         self._janitors.append(
             subprocess.Popen(
-                ["/bin/sh", "-c", 'read -r _; exec /bin/rm -rf -- "$0"', path.absolute()],
-                stdin=self._reading,
+                ["/bin/sh", "-c", script, path.absolute()],
+                stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
                 start_new_session=True,
@@ -57,7 +58,8 @@ class Parent:
         os.close(self._writing)
         os.close(self._reading)
         for janitor in self._janitors:
-            janitor.wait()
+            # A line, since a fork of this process may hold the pipe open.
+            janitor.communicate(b"\n")
 
 
 def kill_group(process: subprocess.Popen[bytes]) -> None:

@@ -4,7 +4,6 @@ The summaries stand in the table so that `jiq --help` imports none of them.
 """
 
 from importlib import import_module
-from importlib.util import find_spec
 from types import ModuleType
 
 SECTIONS = {
@@ -31,9 +30,7 @@ SECTIONS = {
     },
 }
 
-NAMES = [
-    name for section in SECTIONS.values() for name in section if find_spec(f"{__name__}.{name}")
-]
+NAMES = [name for section in SECTIONS.values() for name in section]
 
 
 def command_module(name: str) -> ModuleType:
