@@ -2,13 +2,11 @@
 
 import asyncio
 import json
-import logging
 import socket
 from time import monotonic
 from typing import cast
 
 from aiohttp import HttpVersion11, web
-from aiohttp.http import HttpProcessingError
 
 from jiq_common.core.disciplines import make_processor
 from jiq_common.core.job import Job
@@ -16,6 +14,7 @@ from jiq_common.core.worker import REFUSED, START
 from jiq_common.errors import UsageError
 from jiq_common.net.listen import BACKLOG
 from jiq_common.net.tls import ServerTls
+from jiq_common.net.web import server_log
 from jiq_common.units import parse_duration
 from jiq_worker import admission
 from jiq_worker.admission import Doorman
@@ -27,11 +26,6 @@ from jiq_worker.settings import SyntheticSettings
 MAX_REQUESTS = 10_000  # in progress at one worker
 _MAX_FIELD = 64 * 1024
 
-# A malformed request is the sender's mistake, and gets 400. It needs no traceback here.
-_server_log = logging.getLogger("jiq.worker.synthetic")
-_server_log.addFilter(
-    lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
-)
 
 _Outcome = asyncio.Future[bool]  # a job's context: True once it is served, False if refused
 
@@ -58,7 +52,7 @@ class SyntheticWorker:
             self._handle,
             handler_cancellation=True,
             access_log=None,
-            logger=_server_log,
+            logger=server_log,
             max_line_size=_MAX_FIELD,
             max_field_size=_MAX_FIELD,
             max_headers=512,

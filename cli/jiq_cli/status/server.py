@@ -5,8 +5,8 @@ import hmac
 import secrets
 import socket
 import time
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager
 from importlib.resources import files
 from typing import Any
 
@@ -18,6 +18,7 @@ from jiq_cli.status.snapshot import cluster_view, totals_of
 from jiq_common.core.policies.registry import POLICIES
 from jiq_common.errors import UsageError
 from jiq_common.net.addresses import as_ip, parse_address
+from jiq_common.net.web import serve_app
 
 MAX_BODY_BYTES = 1 << 14
 _FRESH_FOR = 0.8
@@ -47,8 +48,7 @@ class StatusPage:
             file.name: file.read_bytes() for file in (files(__package__) / "page").iterdir()
         }
 
-    @asynccontextmanager
-    async def serving(self, listener: socket.socket) -> AsyncIterator[None]:
+    def serving(self, listener: socket.socket) -> AbstractAsyncContextManager[None]:
         app = web.Application(client_max_size=MAX_BODY_BYTES)
         app.add_routes(
             [
@@ -58,13 +58,7 @@ class StatusPage:
                 web.get("/{file:[a-z.]*}", self._file),
             ]
         )
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-        await runner.setup()
-        try:
-            await web.SockSite(runner, listener).start()
-            yield
-        finally:
-            await runner.cleanup()
+        return serve_app(app, listener)
 
     async def _health(self, _: web.Request) -> web.Response:
         return web.Response(text="ok\n")
