@@ -14,7 +14,7 @@ from benchmarks.support.peers import Server, cpu_seconds, free_port, wrk
 
 MEASURED, OTHERS = 0, 1  # cores
 ROUNDS, SECONDS = (3, 1) if QUICK else (5, 2)
-LARGE = 64 << 20
+LARGE = 8 << 20
 BROWSER = [
     "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
     "Accept: text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8",
