@@ -17,6 +17,7 @@ from jiq_lab.experiments.experiment import (
     values_at,
 )
 from jiq_lab.experiments.lead_in import AfterSilence
+from jiq_lab.experiments.live import LIVE_JOURNAL_NAME
 from jiq_lab.reports.page import Table
 from jiq_lab.reports.plots import drawing, log_scale, series
 from jiq_lab.reports.tradeoff import draw_tradeoff, pareto_front
@@ -196,6 +197,7 @@ def _share_within(what: str, deltas: list[float], share: float, bound: float) ->
         f"{share:.0%} of them",
         f"{within} of {len(deltas)}",
         within >= share * len(deltas),
+        remark=f"If the machine was busy, delete {LIVE_JOURNAL_NAME} and run this again.",
     )
     return claim if len(deltas) >= _FEWEST_TO_JUDGE else replace(claim, verdict=UNCLEAR)
 

@@ -13,6 +13,9 @@ from jiq_lab.simulator.scenario import Scenario
 RunLive = Callable[[Scenario, threading.Event], Figures | None]
 """Gives None if it was cut short, as it must be soon after the event is set."""
 
+LIVE_JOURNAL_NAME = "live.jsonl"
+"""Apart from the simulations' journal, so that disturbed runs alone can be deleted."""
+
 CLUSTERS_AT_ONCE = 8
 """Each is five processes that mostly wait, and about 300 MB."""
 
@@ -20,7 +23,7 @@ CLUSTERS_AT_ONCE = 8
 def run_all_live(
     scenarios: Sequence[Scenario], run: RunLive, journal: Journal, on_progress: OnProgress
 ) -> list[Figures]:
-    missing = [scenario for scenario in scenarios if ("live", scenario) not in journal]
+    missing = [scenario for scenario in scenarios if scenario not in journal]
     stop = threading.Event()
     threads = ThreadPoolExecutor(CLUSTERS_AT_ONCE)
     try:
@@ -29,9 +32,9 @@ def run_all_live(
         for done, future in enumerate(as_completed(futures), 1):
             if (figures := future.result()) is None:
                 raise KeyboardInterrupt
-            journal.record(("live", futures[future]), asdict(figures))
+            journal.record(futures[future], asdict(figures))
             on_progress(done, len(missing))
     finally:
         stop.set()
         threads.shutdown(cancel_futures=True)
-    return [Figures(**journal["live", scenario]) for scenario in scenarios]
+    return [Figures(**journal[scenario]) for scenario in scenarios]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from jiq_lab.experiments.claims import AGREES, DIFFERS, RULES, UNCLEAR, Claim
 from jiq_lab.experiments.experiment import Experiment, Runs, Section
-from jiq_lab.experiments.live import RunLive, run_all_live
+from jiq_lab.experiments.live import LIVE_JOURNAL_NAME, RunLive, run_all_live
 from jiq_lab.reports.files import write_csv, write_text
 from jiq_lab.reports.page import Block, Callout, Heading, Paragraph, Table, render_page
 from jiq_lab.runner.journal import Journal
@@ -40,8 +40,9 @@ def reproduce(
     run_live: RunLive,
     progress: Callable[[str], AbstractContextManager[OnProgress]],
 ) -> dict[str, Sequence[Claim]]:
-    """Gives each experiment's claims. What the output's journal holds is not run again."""
+    """Gives each experiment's claims. What the output's journals hold is not run again."""
     journal = Journal(settings.output / JOURNAL_NAME)
+    live_journal = Journal(settings.output / LIVE_JOURNAL_NAME)
     runs = {each: _adjusted(each.runs(settings.quick), settings) for each in settings.experiments}
     live = {each: _adjusted(each.live(settings.quick), settings) for each in settings.experiments}
     with progress("simulating") as update:
@@ -49,7 +50,7 @@ def reproduce(
         simulated = iter(simulate_all(scenarios, runner, journal, update))
     with progress("running live clusters") as update:
         scenarios = [scenario for each in live.values() for scenario in each.values()]
-        measured = iter(run_all_live(scenarios, run_live, journal, update))
+        measured = iter(run_all_live(scenarios, run_live, live_journal, update))
     sections = {}
     with progress("drawing") as update:
         for experiment in settings.experiments:

@@ -65,11 +65,12 @@ def test_the_report_opens_offline_and_states_each_disagreement(everything):
 
 
 def test_a_second_run_repeats_nothing(everything, tmp_path):
-    journal = (everything[0] / "journal.jsonl").read_text()
-    (tmp_path / "journal.jsonl").write_text(journal)
+    journals = {path.name: path.read_text() for path in everything[0].glob("*.jsonl")}
+    for name, text in journals.items():
+        (tmp_path / name).write_text(text)
     outcome = jiq("reproduce", "energy-live", "jiq-headline", *BRIEF, "--output", tmp_path)
     assert outcome.status == 0
-    assert (tmp_path / "journal.jsonl").read_text() == journal
+    assert {path.name: path.read_text() for path in tmp_path.glob("*.jsonl")} == journals
     assert rows_of(tmp_path / "energy-live.csv") == rows_of(everything[0] / "energy-live.csv")
 
 
