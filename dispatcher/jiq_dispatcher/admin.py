@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import hmac
 import json
-import logging
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
 from typing import TYPE_CHECKING, Any
 
 from aiohttp import web
 from prometheus_client.exposition import choose_encoder
 
 from jiq_common.errors import UsageError
+from jiq_common.net.web import serve_app
 from jiq_dispatcher.metrics import registry_for
 from jiq_dispatcher.state import state_of
 
@@ -23,13 +23,11 @@ if TYPE_CHECKING:
 MAX_BODY_BYTES = 16 * 1024
 
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
-# aiohttp would log a traceback for each malformed request.
-_quiet = logging.getLogger(f"{__name__}.server")
-_quiet.addFilter(lambda record: "aiohttp.http_exceptions" not in repr((record.exc_info or [0])[0]))
 
 
-@asynccontextmanager
-async def serve_admin(dispatcher: Dispatcher, listener: socket.socket) -> AsyncIterator[None]:
+def serve_admin(
+    dispatcher: Dispatcher, listener: socket.socket
+) -> AbstractAsyncContextManager[None]:
     admin = _Admin(dispatcher)
     app = web.Application(client_max_size=MAX_BODY_BYTES, middlewares=[admin.guard])
     app.add_routes(
@@ -43,13 +41,7 @@ async def serve_admin(dispatcher: Dispatcher, listener: socket.socket) -> AsyncI
             web.put("/workers/{name:.+}", admin.drain_worker),
         ]
     )
-    runner = web.AppRunner(app, access_log=None, logger=_quiet, shutdown_timeout=1)
-    await runner.setup()
-    try:
-        await web.SockSite(runner, listener).start()
-        yield
-    finally:
-        await runner.cleanup()
+    return serve_app(app, listener)
 
 
 class _Admin:
