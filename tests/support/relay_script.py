@@ -156,6 +156,7 @@ def play(script, is_worker=False, hold=0):
             elif event == "connect" and world.dialling:
                 world.backends.append(Transport(world.dialling.pop(0), world))
                 world.backends[-1].protocol.connection_made(world.backends[-1])
+                world.backends[-1].protocol.open()
             elif event == "unreachable" and world.dialling:
                 world.dialling.pop(0).give_up(Ending.UNREACHABLE)
             elif event == "time" and relay.connection_count:

@@ -72,6 +72,8 @@ class End(asyncio.Protocol):
 
     def connection_lost(self, error: Exception | None) -> None:
         self.open = False
+        if self.other.other is not self:
+            return
         if error is not None:
             self._flow.reset()  # a plain close would pass for the end of a message
         if not self.other.open:
@@ -82,11 +84,16 @@ class Flow:
     __slots__ = ("client", "dispatcher", "on_end", "_unsent", "_quiet_since")
 
     def __init__(self, on_end: Callable[[Flow], None]) -> None:
-        self.client, self.dispatcher = End(self), End(self)
-        self.client.other, self.dispatcher.other = self.dispatcher, self.client
+        self.client = End(self)
+        self.renew_dispatcher()
         self.on_end = on_end
         self._unsent = 0
         self._quiet_since = 0.0
+
+    def renew_dispatcher(self) -> None:
+        """Forget a failed attempt to connect, which may have got as far as `connection_made`."""
+        self.dispatcher = self.client.other = End(self)
+        self.dispatcher.other = self.client
 
     def close(self) -> None:
         for end in (self.client, self.dispatcher):

@@ -118,6 +118,7 @@ class Router:
                 try:
                     await transports.connect(lambda: flow.dispatcher, target.address, timeout)
                 except OSError as error:
+                    flow.renew_dispatcher()
                     if target.health is Health.DOWN and monotonic() >= deadline:
                         return False
                     if error.errno not in OUT_OF_RESOURCES:

@@ -39,6 +39,7 @@ class BackendConnection(asyncio.Protocol):
         "sent",
         "_upstream",
         "_download",
+        "_early",
         "_paused",
         "_deadline",
     )
@@ -46,6 +47,7 @@ class BackendConnection(asyncio.Protocol):
     def __init__(self, upstream: Upstream, exchange: Exchange) -> None:
         self.exchange: Exchange | None = None
         self.connected = self.blocked = self._paused = False
+        self._early = b""
         self.idle_since = 0.0
         self.served = self.sent = 0
         self._upstream = upstream
@@ -55,11 +57,21 @@ class BackendConnection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+
+    def open(self) -> None:
+        """Start work, once connecting can no longer time out.
+
+        A timeout can come just after `connection_made`, and uvloop then closes without a word.
+        """
+        if self.transport.is_closing():
+            return
         self.connected = True
         if self.exchange is None:
             self._upstream.release(self)
         else:
             self.send(self.exchange)
+        if self._early:
+            self.data_received(self._early)
 
     # The request
 
@@ -122,6 +134,9 @@ class BackendConnection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         exchange = self.exchange
         if exchange is None or not self.sent:
+            if not self.connected:  # a server that answers before it has read
+                self._early += data
+                return
             self._upstream.closed_idle(self)  # bytes that answer nothing, such as a 408
             return self.transport.abort()
         if self._download is None:

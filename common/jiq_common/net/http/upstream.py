@@ -85,8 +85,9 @@ class Upstream:
         try:
             await transports.connect(lambda: connection, self.origin.address, timeout, self._tls)
         except OSError as error:
-            if not connection.connected:
-                connection.give_up(failure, str(error) or "connecting timed out")
+            connection.give_up(failure, str(error) or "connecting timed out")
+        else:
+            connection.open()
 
     def release(self, connection: BackendConnection) -> None:
         """Take back a connection that can carry another request."""

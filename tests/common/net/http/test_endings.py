@@ -1,11 +1,13 @@
 """What the handler hears, and what can be sent again."""
 
+import asyncio
 import random
 import sys
 import threading
 
 import pytest
 
+from jiq_common.net import transports
 from jiq_common.net.http.handler import Ending
 from tests.support.cluster import wait_until
 from tests.support.wire import GET, OK, Hop, request, response
@@ -200,3 +202,28 @@ def test_a_held_request_holds_its_body_back(hop):
     hop.handler.script = lambda exchange: None
     hop.client.send(request("POST", f"Content-Length: {1 << 30}")).flood()
     assert len(wait_until(lambda: hop.handler.exchanges)[0].upload.kept) < 512 << 10
+
+
+def test_a_connect_that_times_out_just_as_it_succeeds_still_ends(rig, monkeypatch):
+    """On a starved machine both come in one turn, and uvloop then closes without a word."""
+    connect = transports.connect
+
+    async def succeed_too_late(factory, address, timeout, tls):
+        task, protocol = asyncio.current_task(), factory()
+        made = type(protocol).connection_made
+
+        def made_and_cancelled(self, transport):
+            made(self, transport)
+            task.cancel()
+
+        monkeypatch.setattr(type(protocol), "connection_made", made_and_cancelled)
+        try:
+            await connect(factory, address, timeout, tls)
+        except asyncio.CancelledError:
+            raise TimeoutError from None
+
+    monkeypatch.setattr(transports, "connect", succeed_too_late)
+    hop = Hop(rig)
+    assert hop.client.send(POST).message().status == 502
+    assert endings(hop) == [Ending.UNREACHABLE]
+    assert hop.backend.accept().ends()
