@@ -52,6 +52,7 @@ def loaded_row(cluster: LocalCluster, policy: str) -> list[str]:
         f"`{policy}`",
         f"{summary.requests:,}",
         f"{summary.errors:,}",
+        f"{summary.lag_p99 * 1e3:.1f} ms",
         f"{summary.mean / service.mean:.3f}",
         f"{simulated.mean / service.mean:.3f}",
         f"{gap:+.1%}",
@@ -65,7 +66,8 @@ def main() -> None:
         processes = len({worker.pid for worker in cluster.workers})
         idle = idle_row(cluster)
         loaded = [loaded_row(cluster, policy) for policy in ("jiq-sq", DEFAULT_POLICY)]
-    loaded_columns = ["Policy", "Requests", "Errors", "Live", "Simulated", "Gap", "Target", "Met"]
+    loaded_columns = ["Policy", "Requests", "Errors", "Generator's lag, p99"]
+    loaded_columns += ["Live", "Simulated", "Gap", "Target", "Met"]
     idle_columns = ["Dispatchers", "Workers", "Router and `jiq up`", "All", "Target", "Met"]
     publish(
         "large_cluster",

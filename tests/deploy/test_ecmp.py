@@ -41,7 +41,7 @@ class Site:
             )
         for app in self.apps:
             app.start(
-                *(JIQ, "worker", "--listen", "0.0.0.0:8081", "--name", app.name, "--count", 2),
+                *(JIQ, "worker", "--listen", "0.0.0.0:8081", "--count", 2),
                 *("--slots", SLOTS, "--strict", "--secret-file", secret),
                 *(f"--dispatcher={lb.ip}:7070" for lb in self.lbs),
             )
