@@ -22,10 +22,13 @@ def verdict(met: bool) -> str:
 def publish(name: str, markdown: str) -> None:
     """Print a section, which starts with a `##` heading, and unless --quick put it on the page."""
     print(markdown, flush=True)
-    if QUICK:
-        return
+    if not QUICK:
+        rewrite(name, f"{markdown.strip()}\n\nCommand: `make bench ARGS={name}`")
+
+
+def rewrite(name: str, markdown: str) -> None:
     start, end = f"<!-- {name} -->", f"<!-- end {name} -->"
-    section = f"{start}\n{markdown.strip()}\n\nCommand: `python -m benchmarks.{name}`\n{end}"
+    section = f"{start}\n{markdown}\n{end}"
     with PAGE.open("a+", encoding="utf-8") as page:
         fcntl.flock(page, fcntl.LOCK_EX)
         page.seek(0)
