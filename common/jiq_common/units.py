@@ -22,6 +22,10 @@ def parse_duration(value: str | float) -> float:
 
 def format_duration(seconds: float) -> str:
     """Three significant digits, in the unit that reads best."""
+    if 0 < abs(seconds) < 1e-6:
+        return f"{seconds * 1e9:.3g} ns"
+    if 0 < abs(seconds) < 1e-4:
+        return f"{seconds * 1e6:.3g} µs"
     if 0 < abs(seconds) < 0.9995:
         return f"{seconds * 1e3:.3g} ms"
     return f"{seconds:.3g} s" if abs(seconds) < 999.5 else f"{seconds:,.0f} s"
