@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import product
 from statistics import fmean
 
-from jiq_lab.experiments.claims import UNCLEAR, Claim, holds
+from jiq_lab.experiments.claims import RELATIVE_TOLERANCE, UNCLEAR, Claim, holds
 from jiq_lab.experiments.experiment import (
     Experiment,
     Key,
@@ -74,13 +74,14 @@ def _space_section(runs: Runs, results: Results) -> Section:
             for value in (values[0], values[-1])
         )
         name, unit = _KEY[position], "s" if field == "mean" else "W"
-        return holds(
+        claim = holds(
             f"{what}, averaged over the designs, from {name} = {values[0]} to {values[-1]}",
             paper,
             f"{first:.3g} {unit} to {last:.3g} {unit}",
             (last > first) == rises,
             remark=remark,
         )
+        return claim if delta(first, last) > RELATIVE_TOLERANCE else replace(claim, verdict=UNCLEAR)
 
     points = [(results[key].power_per_worker, results[key].mean) for key in runs]
     front = pareto_front(points)
