@@ -72,7 +72,7 @@ def read(path: Path, name: str, lines: list[str]) -> tuple[float, float]:
     content = (FORMATS[name][0] + "\n".join(lines)).encode()
     path.write_bytes(gzip.compress(content, 1) if "gzipped" in name else content)
     command = [sys.executable, "-c", READER, path]
-    count, seconds, megabytes = json.loads(subprocess.check_output(command))
+    count, seconds, megabytes = min(json.loads(subprocess.check_output(command)) for _ in range(2))
     assert count == len(lines)
     return seconds, megabytes
 
@@ -103,9 +103,9 @@ def main() -> None:
     publish(
         "traces",
         "## Reading a trace\n\n"
-        f"A generated trace of {ROWS:,} rows is read in a fresh process. Memory is that process's "
-        "peak. Growth is the time per row, divided by that on the first quarter of the file: 1 is "
-        "linear.\n\n" + table(columns, rows),
+        f"A generated trace of {ROWS:,} rows is read in a fresh process, the faster of two runs. "
+        "Memory is that process's peak. Growth is the time per row, divided by that on the first "
+        "quarter of the file: 1 is linear.\n\n" + table(columns, rows),
     )
 
 
