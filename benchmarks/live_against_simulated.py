@@ -7,7 +7,7 @@ from jiq_common.core.policies.registry import POLICIES
 TOLERANCE = 0.10
 SPECS = {"score": "score:expr=-queueSize+random"}
 # Longer for the policies whose own random choices move the mean most.
-DURATIONS = {"random": 80, "round-robin": 36, "jiq-random": 36}
+DURATIONS = {"random": 80, "round-robin": 36, "jiq-random": 36, "prequal": 36}
 USUAL_DURATION = 18
 
 
