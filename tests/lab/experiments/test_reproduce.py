@@ -15,6 +15,8 @@ from jiq_lab.simulator.scenario import check_scenario
 from tests.support.browser import browser, console_errors
 from tests.support.command import complaint, jiq, jiq_json
 
+pytestmark = pytest.mark.timeout(400)  # one fixture runs every experiment
+
 BRIEF = ("--quick", "--run-length", 0.02, "--processes", 1)
 
 
