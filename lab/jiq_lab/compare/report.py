@@ -159,9 +159,9 @@ def _curves(policies: list[str], axis: str, points: list[Point]) -> Plot:
             means.plot(xs, ys, label=policy, **style)
             means.errorbar(xs, ys, [below, above], fmt="none", color=style["color"], alpha=0.3)
             tails.plot(xs, [p.p99 for p in own], **style)
-            hollow = dict(style, linestyle="", markerfacecolor="white", zorder=3)
-            means.plot(*_unzip([(p.x, p.mean) for p in own if not p.settled]), **hollow)
-            tails.plot(*_unzip([(p.x, p.p99) for p in own if not p.settled]), **hollow)
+            style.update(linestyle="", markerfacecolor="white", zorder=3)
+            means.plot(*_unzip([(p.x, p.mean) for p in own if not p.settled]), **style)
+            tails.plot(*_unzip([(p.x, p.p99) for p in own if not p.settled]), **style)
         for axes, title in ((means, "Mean"), (tails, "p99")):
             axes.set(title=title, xlabel=axis, ylabel="response time (s)")
             if axes.dataLim.y1 > 0:
