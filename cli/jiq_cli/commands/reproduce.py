@@ -43,7 +43,7 @@ def command(
     """Run the papers' experiments again, and report their values beside ours.
 
     Name experiments, or whole papers (jiq, lecture, batches, fairness, energy), to run only
-    those. All of them take about 20 minutes on two cores. After an interruption, the same command
+    those. All of them take 20 to 30 minutes on two cores. After an interruption, the same command
     goes on where it stopped.
     """
     from jiq_cli.live_scenario import run_scenario_live
