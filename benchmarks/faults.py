@@ -27,7 +27,8 @@ async def process_faults():
         rows.append(row(fault, broken, "errors", f"{share:.2%}", "under 1%", share < 0.01))
 
         fault, restarted = "Rolling restart of all", await runs.rolling_restart(cluster, HOLD / 2)
-        rows.append(none_of(fault, restarted, "failed requests", restarted.failed.total()))
+        causes = "".join(f"; {count} by {cause}" for cause, count in restarted.causes.items())
+        rows.append(none_of(fault, restarted, f"failed requests{causes}", restarted.failed.total()))
 
         fault, killed = "SIGKILL of a worker, 3 times", await runs.kill_worker(cluster, HOLD, 3)
         measure = f"failed GETs ({killed.gets_run_twice} were sent again)"

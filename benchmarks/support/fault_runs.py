@@ -35,6 +35,7 @@ def account(cluster, load, **figures):
     return SimpleNamespace(
         requests=len(load.entries),
         failed=Counter(entry.method for entry in load.failed),
+        causes=Counter(entry.fault for entry in load.failed),
         posts_run_twice=load.audit(cluster.apps),
         gets_run_twice=sum(
             cluster.apps.runs[e.name] > 1 for e in load.entries if e.method == "GET"

@@ -60,6 +60,7 @@ class Entry:
     scheduled: float
     ended: float = 0.0
     status: int = NO_ANSWER
+    fault: str = ""  # the exception, or the text of an answer other than 200
     retry_after: bool = False
     dispatcher: bytes = b""  # who held its connection, if an earlier answer on it has told
 
@@ -161,7 +162,8 @@ class Load:
                 connection = connection or await Connection().open(self._address)
                 entry.dispatcher = connection.dispatcher
                 head, body = await connection.ask(entry.method, f"/{entry.name}?work={self._work}")
-        except (OSError, EOFError):
+        except (OSError, EOFError) as error:
+            entry.fault = type(error).__name__
             if connection:
                 connection.close()
         else:
@@ -169,5 +171,6 @@ class Load:
             if status == 200 and body != entry.name.encode():
                 return  # another request's answer, which the audit will report
             entry.status, entry.retry_after = status, b"\r\nretry-after:" in head.lower()
+            entry.fault = "" if entry.ok else f"{status} {body.decode().strip()}"
             self._idle.append(connection)
         entry.ended = monotonic()
