@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-CACHE = ROOT / ".tools" / "compiled"
+CACHE = ROOT / "build" / "compiled"
 
 
 @cache

@@ -127,3 +127,5 @@ LOAD = _real_number(
 SPEEDS = Parsed("speed,...", _speeds)
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 OUTPUT_FILE = click.Path(dir_okay=False, path_type=Path)
+ADDRESS = Parsed("host:port", "jiq_common.net.addresses:parse_address")
+TCP_ADDRESS = Parsed("host:port", "jiq_common.net.addresses:parse_tcp_address")

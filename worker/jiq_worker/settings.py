@@ -10,7 +10,7 @@ from jiq_common.core.power import PowerSettings
 from jiq_common.core.subsets import DEFAULT_LINKS
 from jiq_common.core.worker import MAX_SLOTS, WorkerSettings
 from jiq_common.errors import UsageError
-from jiq_common.net.addresses import LOOPBACK, Address, Origin, parse_address
+from jiq_common.net.addresses import LOOPBACK, Address, Origin, parse_tcp_address
 from jiq_common.net.control.security import Security, load_security
 from jiq_common.net.health import HealthSettings
 from jiq_common.net.http.settings import RelaySettings
@@ -25,13 +25,6 @@ def parse_name(text: str) -> str:
             f"{str(text)[:80]!r} will not do; use up to 200 ASCII characters and no space"
         )
     return str(text)
-
-
-def parse_tcp_address(text: str, default_port: int | None = None) -> Address:
-    address = parse_address(str(text), default_port)
-    if address.path:
-        raise UsageError(f"{address} is out of other hosts' reach; write it like 127.0.0.1:8000")
-    return address
 
 
 def parse_advertised(text: str) -> Address:

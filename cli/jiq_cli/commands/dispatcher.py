@@ -9,25 +9,23 @@ from jiq_cli import options, types
 from jiq_cli.config.sources import rereader
 from jiq_cli.relay_options import edge_options, relay_options, relay_settings
 from jiq_common.core.settings import DispatcherSettings as Core
-from jiq_common.net.addresses import parse_address
 
 if TYPE_CHECKING:
     from jiq_dispatcher.settings import Settings
 
-_ADDRESS = types.Parsed("host:port", lambda text: parse_address(str(text)))
 
 _addresses = options.together(
     click.option(
-        "--listen", type=_ADDRESS, default="127.0.0.1:8080", help="Where clients connect."
+        "--listen", type=types.ADDRESS, default="127.0.0.1:8080", help="Where clients connect."
     ),
     click.option(
         "--control",
-        type=_ADDRESS,
+        type=types.ADDRESS,
         show_default="127.0.0.1:7070",
         help="Where workers and other dispatchers connect. Beyond loopback it needs --secret-file.",
     ),
     click.option(
-        "--admin", type=_ADDRESS, help="Serve /metrics, /healthz, /readyz and /state here."
+        "--admin", type=types.ADDRESS, help="Serve /metrics, /healthz, /readyz and /state here."
     ),
     click.option(
         "--name", metavar="NAME", show_default="HOSTNAME:PORT", help="Unique in the cluster."
@@ -35,7 +33,7 @@ _addresses = options.together(
     click.option(
         "--peer",
         "peers",
-        type=_ADDRESS,
+        type=types.ADDRESS,
         multiple=True,
         help="Another dispatcher's --control address, or a DNS name for many. "
         "Needed only for those that share no worker with this one.",

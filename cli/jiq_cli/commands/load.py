@@ -16,7 +16,6 @@ from jiq_common.errors import UsageError
 from jiq_common.units import format_duration
 
 if TYPE_CHECKING:
-    from jiq_common.net.addresses import Address
     from jiq_common.workload.jobs import Workload
     from jiq_loadgen.results import Summary
     from jiq_loadgen.settings import LoadSettings
@@ -24,18 +23,6 @@ if TYPE_CHECKING:
 DEFAULT_RATE = 10.0
 DEFAULT_DURATION = 10.0
 RESULT_VERSION = 1
-
-
-def _tcp_address(text: object) -> "Address":
-    from jiq_common.net.addresses import parse_address
-
-    address = parse_address(str(text))
-    if address.path:
-        raise UsageError("Locust uses no Unix sockets; give HOST:PORT")
-    return address
-
-
-_ADDRESS = types.Parsed("host:port", _tcp_address)
 
 
 @click.command()
@@ -86,11 +73,17 @@ _ADDRESS = types.Parsed("host:port", _tcp_address)
     help="Extra connections opened a second, so that a router spreads the requests.",
 )
 @click.option("--web", is_flag=True, help="Serve Locust's page, and run from there.")
-@click.option("--web-listen", type=_ADDRESS, default="127.0.0.1:8089", help="Where the page is.")
+@click.option(
+    "--web-listen", type=types.TCP_ADDRESS, default="127.0.0.1:8089", help="Where the page is."
+)
 @click.option("--autostart", is_flag=True, help="With --web, start without being asked.")
 @click.option("--generators", type=types.COUNT, default=1, help="Processes that share the rate.")
-@click.option("--master", type=_ADDRESS, help="Wait here for the generators of other hosts.")
-@click.option("--join", type=_ADDRESS, help="Be one generator of the --master at this address.")
+@click.option(
+    "--master", type=types.TCP_ADDRESS, help="Wait here for the generators of other hosts."
+)
+@click.option(
+    "--join", type=types.TCP_ADDRESS, help="Be one generator of the --master at this address."
+)
 @options.json()
 def command(**given: Any) -> None:
     """Send open-loop load to a URL, through Locust.

@@ -8,24 +8,23 @@ from jiq_cli import options as shared
 from jiq_cli import relay_options, types
 from jiq_cli.config.sources import rereader
 from jiq_common.errors import UsageError
-from jiq_common.net.addresses import parse_address
 
 if TYPE_CHECKING:
     from jiq_dispatcher.router.settings import RouterSettings
 
-_ADDRESS = types.Parsed("host:port", lambda text: parse_address(str(text)))
-
 
 @click.command()
-@click.option("--listen", type=_ADDRESS, default="127.0.0.1:8080", help="Where clients connect.")
+@click.option(
+    "--listen", type=types.ADDRESS, default="127.0.0.1:8080", help="Where clients connect."
+)
 @click.option(
     "--dispatcher",
     "dispatchers",
-    type=_ADDRESS,
+    type=types.ADDRESS,
     multiple=True,
     help="A dispatcher's --listen address. Repeat it, or give a DNS name that stands for many.",
 )
-@click.option("--admin", type=_ADDRESS, help="Serve /healthz, /readyz and /metrics here.")
+@click.option("--admin", type=types.ADDRESS, help="Serve /healthz, /readyz and /metrics here.")
 @relay_options.connect_timeout
 @relay_options.idle_timeout
 @relay_options.max_connections

@@ -27,7 +27,7 @@ def _admin_address(text: str) -> Address:
 )
 @click.option(
     "--listen",
-    type=types.Parsed("host:port", parse_address),
+    type=types.ADDRESS,
     default="127.0.0.1:8081",
     help="Where to serve the page.",
 )

@@ -10,25 +10,24 @@ from jiq_cli import options, types
 from jiq_cli.config.sources import rereader
 from jiq_cli.relay_options import relay_options, relay_settings
 from jiq_common.errors import UsageError
-from jiq_common.net.addresses import parse_address, parse_origin
+from jiq_common.net.addresses import parse_origin
 
 if TYPE_CHECKING:
     from jiq_worker.settings import ProcessSettings
 
-_ADDRESS = types.Parsed("host:port", "jiq_worker.settings:parse_tcp_address")
 _NAME = types.Parsed("name", "jiq_worker.settings:parse_name")
 
 _agent = options.together(
     click.option(
         "--dispatcher",
         "dispatchers",
-        type=_ADDRESS,
+        type=types.TCP_ADDRESS,
         multiple=True,
         help="A dispatcher's --control address. Repeat it, or give a DNS name for many.",
     ),
     click.option(
         "--listen",
-        type=_ADDRESS,
+        type=types.TCP_ADDRESS,
         default="127.0.0.1:0",
         show_default="a free port on 127.0.0.1",
         help="Where dispatchers send requests.",
@@ -65,7 +64,7 @@ _agent = options.together(
     options.cluster_tls,
     click.option(
         "--admin",
-        type=types.Parsed("host:port", lambda text: parse_address(str(text))),
+        type=types.ADDRESS,
         help="Serve /healthz, /readyz and /metrics here.",
     ),
     click.option(

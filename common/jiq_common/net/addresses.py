@@ -63,7 +63,7 @@ def as_ip(host: str) -> IpAddress | None:
 
 def parse_address(text: str, default_port: int | None = None) -> Address:
     """Read `HOST:PORT`, `[IPV6]:PORT`, `unix:PATH`, or `PORT` or `:PORT` on loopback."""
-    text = text.strip()
+    text = str(text).strip()  # a bare port in a TOML file is a number
     if text.startswith("unix:"):
         path = text.removeprefix("unix:").removeprefix("//")
         if not path or "\0" in path:
@@ -78,6 +78,13 @@ def parse_address(text: str, default_port: int | None = None) -> Address:
         f"{text[:80]!r} is not an address; write it like 127.0.0.1:8080, [::1]:8080 or "
         "unix:/run/app.sock, with a port up to 65535"
     )
+
+
+def parse_tcp_address(text: str, default_port: int | None = None) -> Address:
+    address = parse_address(text, default_port)
+    if address.path:
+        raise UsageError(f"{address} is out of other hosts' reach; write it like 127.0.0.1:8000")
+    return address
 
 
 def _is_host(ipv6: str | None, name: str | None) -> bool:

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from jiq_common.errors import UsageError, unknown_name
+from jiq_common.net.addresses import parse_tcp_address
 from jiq_common.net.health import HealthSettings, parse_health_path
-from jiq_worker.settings import AgentSettings, parse_advertised, parse_name, parse_tcp_address
+from jiq_worker.settings import AgentSettings, parse_advertised, parse_name
 
 
 class Options(TypedDict, total=False):
