@@ -140,11 +140,13 @@ def _work_by_worker(log: Path) -> dict[int, Counter[str]]:
 def _measurement(scenario: Scenario, run: LiveRun, loads: list[float]) -> Measurement:
     summary, requests = run.load.summary, run.load.measured
     failures = [f"{count:,} requests failed: {kind}" for kind, count in summary.error_kinds.items()]
+    # The cures that the generator suggests are options of `jiq load`.
+    lags = [warning.partition("; ")[0] for warning in summary.warnings]
     return observed(
         scenario.policy,
         requests["latency"],
         requests["ok"],
         math.nan if run.messages_per_request is None else run.messages_per_request,
         loads + [0.0] * (scenario.workers - len(loads)),
-        summary.warnings + failures,
+        lags + failures,
     )
