@@ -46,7 +46,13 @@ def test_ports_in_use_are_named():
 
 @pytest.mark.parametrize(
     ("name", "third"),
-    [("gpu", "gpu-2"), ("w8", "w10"), ("node007", "node009"), (None, f"{socket.gethostname()}:80")],
+    [
+        ("gpu", "gpu-2"),
+        ("gpu1", "gpu1-2"),
+        ("w{8}", "w10"),
+        ("n{007}", "n009"),
+        (None, f"{socket.gethostname()}:80"),
+    ],
 )
 def test_the_workers_of_one_process_are_named_apart(name, third):
     assert AgentSettings(name=name).worker(80, PowerSettings(), index=2).name == third

@@ -2,7 +2,6 @@
 
 import re
 import socket
-import string
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -69,10 +68,11 @@ class AgentSettings:
     def worker(self, port: int, power: PowerSettings, index: int | None = None) -> WorkerSettings:
         """The worker that listens on `port`: the process's only one, or the one at `index`."""
         name = self.name or f"{socket.gethostname()}:{port}"
-        if self.name and index is not None:
-            stem = name.rstrip(string.digits)
-            first = name[len(stem) :]
-            name = f"{stem}{int(first) + index:0{len(first)}}" if first else f"{name}-{index}"
+        if numbered := re.fullmatch(r"(.*)\{(\d+)}", name):
+            stem, first = numbered.groups()
+            name = f"{stem}{int(first) + (index or 0):0{len(first)}}"
+        elif self.name and index is not None:
+            name = f"{name}-{index}"
         return WorkerSettings(name, "", self.labels, self.slots, self.strict, power)
 
     def origin(self, port: int, tls: bool, index: int = 0) -> Origin:

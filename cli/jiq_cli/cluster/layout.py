@@ -75,7 +75,12 @@ def lay_out(shape: Shape, ports: Ports, secret: Path, admin_token: Path) -> list
         port = ports.reserve(len(indexes))
         hosted = {f"w{index}": Address(LOOPBACK, port + n) for n, index in enumerate(indexes)}
         name = f"w{indexes[0]}" + (f"-{indexes[-1]}" if len(indexes) > 1 else "")
-        own = {"name": f"w{indexes[0]}", "listen": Address(LOOPBACK, port), "count": len(indexes)}
+        # A number in braces counts on over the workers of the process.
+        own = {
+            "name": f"w{{{indexes[0]}}}",
+            "listen": Address(LOOPBACK, port),
+            "count": len(indexes),
+        }
         workers.append(
             Member("worker", name, {**own, **links, **shape.workers[indexes[0]]}, hosted)
         )

@@ -43,7 +43,7 @@ _agent = options.together(
         "--count",
         type=types.whole_number(1, 4096),
         default=1,
-        help="Workers in this process, on consecutive ports, named w8, w9, ... or NAME-0, ...",
+        help="Workers in this process, on consecutive ports, named NAME-0, NAME-1, ...",
     ),
     click.option(
         "--label",
