@@ -4,6 +4,8 @@ from collections import deque
 from itertools import combinations
 from random import Random
 
+import msgpack
+
 from jiq_common.core import request as outcomes
 from jiq_common.core.dispatcher import DispatcherCore
 from jiq_common.core.job import Job
@@ -11,6 +13,7 @@ from jiq_common.core.request import Request
 from jiq_common.core.settings import DispatcherSettings
 from jiq_common.core.timing import BEAT
 from jiq_common.core.worker import REFUSED, START, WorkerCore, WorkerSettings
+from jiq_common.net.control import codec
 
 
 def make_request(**fields):
@@ -178,6 +181,15 @@ class CoreCluster:
         held = (token for core in self.dispatchers.values() for token in core.desk.iqueue.held())
         return sorted((token.worker.name, token.serial) for token in held)
 
+    def _over_the_wire(self, sender, receiver, message):
+        vocabulary = codec.BETWEEN_PEERS
+        if sender in self.workers:
+            vocabulary = codec.FROM_AGENT
+        elif receiver in self.workers:
+            vocabulary = codec.TO_WORKER
+        row = msgpack.unpackb(msgpack.packb(codec.encode(sender, message)), use_list=False)
+        return codec.decode(row, vocabulary)
+
     def _collect(self):
         for name, core in self.dispatchers.items():
             for request in core.decided:
@@ -193,5 +205,5 @@ class CoreCluster:
             for link, message in core.outbox:
                 self.sent.append(message)
                 if (name, link) in self.wires:
-                    self.wires[name, link].append(message)
+                    self.wires[name, link].append(self._over_the_wire(name, link, message))
             core.outbox.clear()

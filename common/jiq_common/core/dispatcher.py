@@ -54,7 +54,7 @@ class DispatcherCore(Membership):
         self.repeats_denied = 0  # by the budget
         self._budget = RetryBudget()
         self._past_decisions: dict[tuple[str, str], int] = {}
-        _check_strict(settings, self.policy.name, self.policy.waits)
+        check_strict(settings.strict, self.policy.name, self.policy.waits)
 
     @property
     def deadline(self) -> float:
@@ -71,7 +71,7 @@ class DispatcherCore(Membership):
     def configure(self, now: float, policy: str, settings: DispatcherSettings) -> None:
         """Take new settings and policy, or raise UsageError and change nothing."""
         successor = self.policy if policy == self.policy.spec else make_policy(policy, self.desk)
-        _check_strict(settings, successor.name, successor.waits)
+        check_strict(settings.strict, successor.name, successor.waits)
         self.desk.settings = self.desk.health.settings = settings
         if successor is self.policy:
             self.policy.wake(now)
@@ -219,8 +219,8 @@ class DispatcherCore(Membership):
         return True
 
 
-def _check_strict(settings: DispatcherSettings, policy: str, waits: bool) -> None:
-    if settings.strict and not waits:
+def check_strict(strict: bool, policy: str, waits: bool) -> None:
+    if strict and not waits:
         raise UsageError(
             f"--strict needs a policy that waits for a slot, and {policy} does not; use jiq-borrow"
         )

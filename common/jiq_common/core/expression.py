@@ -171,10 +171,3 @@ def compile_expression(text: str, variable: Callable[[str], float]) -> Term:
     if len(text) > MAX_LENGTH:
         raise UsageError(f"a score may be at most {MAX_LENGTH} characters long, not {len(text)}")
     return _Parser(text, variable).parse()
-
-
-def design_variables(text: str) -> list[str]:
-    """The names that the expression reads with `dspace`."""
-    names: dict[str, float] = {}
-    compile_expression(text, lambda name: names.setdefault(name, 0.0))
-    return list(names)

@@ -5,7 +5,7 @@ from typing import Final
 from jiq_common.core.desk import Desk
 from jiq_common.core.iqueue import Token
 from jiq_common.core.lending import grant_of, send_grant
-from jiq_common.core.messages import Drain, Grant, Hello, Holding, Status
+from jiq_common.core.messages import Drain, Forfeit, Grant, Hello, Holding, Status
 from jiq_common.core.policies.base import Policy
 from jiq_common.core.worker_view import Worker, bare_hello, known_power
 
@@ -50,7 +50,6 @@ class Membership:
             self._unlinked[worker] = None
             self.desk.sideline(worker)
             self.desk.iqueue.discard_all(worker)
-            self.policy.on_worker_lost(now, worker)
 
     def peer_joined(self, name: str) -> None:
         if name != self.desk.name and name not in self.desk.peers:
@@ -171,7 +170,12 @@ class Membership:
         """Vouch for our tokens. Those that we cannot vouch for go back to their lenders."""
         audits: dict[Worker, Holding] = {}
         for token in self.desk.iqueue.held():
-            if token.worker.linked:
+            if token.worker.linked and token.worker.ejected:
+                # Our verdict is ours alone. If each dispatcher sat on the tokens of the workers
+                # that it has ejected, together they could stop the whole cluster.
+                self.desk.iqueue.discard(token.worker, [token.serial])
+                self.desk.outbox.append((token.worker.name, Forfeit(token.serial)))
+            elif token.worker.linked:
                 audits.setdefault(token.worker, Holding([], [])).held.append(token.serial)
             else:
                 self.desk.iqueue.discard(token.worker, [token.serial])

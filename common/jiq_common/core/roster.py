@@ -8,6 +8,7 @@ from jiq_common.core.ring import Ring
 from jiq_common.core.worker_view import EVERYONE, Worker, own_key
 
 MAX_CACHED_POOLS: Final = 16384
+MAX_KEYS: Final = 256
 
 
 class Pool:
@@ -72,7 +73,9 @@ class Roster:
         untried = [worker for worker in self.labelled(label) if worker not in tried]
         eligible = [worker for worker in untried if worker.eligible]
         if eligible:
-            return Pool([label], eligible, False)
+            # Under the label, a retry would be first in line for the worker that just dropped it.
+            keys = [own_key(worker.name) for worker in eligible[:MAX_KEYS]] if tried else [label]
+            return Pool(keys, eligible, False)
         return Pool([label], [worker for worker in untried if _is_last_resort(worker)], True)
 
     def _ring(self, label: str) -> Ring:

@@ -9,8 +9,8 @@ EVERYONE: Final = ""  # the pool that holds every worker
 
 
 def own_key(name: str) -> str:
-    """The key that only this worker's tokens bear. No label starts with a line break."""
-    return "\n" + name
+    """The key that only this worker's tokens bear. No label starts with a space."""
+    return " " + name
 
 
 class Worker:

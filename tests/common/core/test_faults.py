@@ -107,3 +107,33 @@ def test_a_restarted_dispatcher_is_given_tokens():
     cluster.settle()
     assert cluster.dispatchers["d0"].desk.iqueue.size > 0
     assert len(cluster.tokens()) == 16
+
+
+def test_dispatchers_that_eject_different_workers_do_not_stop_the_cluster():
+    cluster = CoreCluster(strict=True, settings=DispatcherSettings(eject_after=1, eject_time=60))
+    failing = [cluster.ask("d0"), cluster.ask("d1")]
+    for request in failing:
+        cluster.finish(request, ERROR)
+    later = [cluster.ask("d0"), cluster.ask("d1")]
+    cluster.advance(5)
+    assert [request.worker.name for request in later] == [r.worker.name for r in failing[::-1]]
+
+
+def test_a_repeat_waits_for_another_worker_than_the_one_that_dropped_it():
+    cluster = CoreCluster(dispatchers=1, strict=True)
+    busy, dropped = cluster.ask(), cluster.ask(repeatable=True)
+    cluster.finish(dropped, DROPPED)
+    cluster.advance(1)
+    assert dropped.worker is None
+    cluster.finish(busy)
+    cluster.settle()
+    assert dropped.worker is busy.worker
+
+
+def test_a_waiting_key_moves_on_when_its_worker_goes():
+    cluster = CoreCluster(strict=True)
+    first, second = (cluster.ask(key="k", degree=1) for _ in range(2))
+    for dispatcher in cluster.dispatchers:
+        cluster.cut(first.worker.name, dispatcher)
+    cluster.advance(1)
+    assert second.worker.name != first.worker.name

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jiq_common.core.expression import Subject, compile_expression, design_variables
+from jiq_common.core.expression import Subject, compile_expression
 from jiq_common.core.policies.registry import check_policy
 from jiq_common.core.policies.spec import with_score
 from jiq_common.core.power import PowerSettings
@@ -109,9 +109,8 @@ def test_mistakes_point_at_their_column(text, complaint):
         check_policy(with_score("score", text))
 
 
-def test_design_variables_are_listed_and_given_as_options():
+def test_design_variables_are_given_as_options():
     text = 'dspace("q") * dspace("to") - dspace("q")'
-    assert design_variables(text) == ["q", "to"]
     assert check_policy(with_score("score:q=1,to=2", text)).name == "score"
 
 

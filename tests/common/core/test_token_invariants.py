@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from jiq_common.core.request import ABANDONED, UNREACHABLE
+from jiq_common.core.request import ABANDONED, DROPPED, ERROR, OK, UNREACHABLE
 from jiq_common.core.settings import DispatcherSettings
 from tests.support.core_cluster import CoreCluster
 
@@ -29,7 +29,7 @@ class Tokens(RuleBasedStateMachine):
             slots=slots,
             strict=strict,
             labels=LABELS,
-            settings=DispatcherSettings(queue_timeout=1e6),
+            settings=DispatcherSettings(queue_timeout=1e6, eject_after=2, eject_time=0.5),
         )
         self.requests = []
         self.ended = []
@@ -61,11 +61,12 @@ class Tokens(RuleBasedStateMachine):
         self.cluster.lose(outcome, index)
 
     @precondition(lambda self: self.cluster.running)
-    @rule(index=any_index)
-    def finish(self, index):
+    @rule(index=any_index, outcome=st.sampled_from([OK, OK, ERROR, DROPPED]))
+    def finish(self, index, outcome):
         request = self.cluster.running[index % len(self.cluster.running)][2]
-        self.cluster.finish(request)
-        self.ended.append(request)
+        request.repeatable = True
+        if not self.cluster.finish(request, outcome):
+            self.ended.append(request)
 
     @precondition(lambda self: self.requests)
     @rule(index=any_index)
@@ -117,7 +118,7 @@ class Tokens(RuleBasedStateMachine):
                 for worker in core.desk.roster.pool_for(request).workers:
                     assert cluster.workers[worker.name].jobs >= self.slots, "waits by a free slot"
         while cluster.running:
-            self.finish(0)
+            self.finish(0, OK)
             cluster.settle()
             if not cluster.running:
                 cluster.advance(3)

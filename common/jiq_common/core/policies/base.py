@@ -73,9 +73,6 @@ class Policy:
     def on_served(self, now: float, request: Request) -> None:
         pass
 
-    def on_worker_lost(self, now: float, worker: Worker) -> None:
-        pass
-
     def wake(self, now: float) -> None:
         pass
 

@@ -173,6 +173,10 @@ class JiqBorrow(ProbingPolicy):
             if request is None:
                 return
             pool = desk.roster.pool_for(request)
+            if pool.workers and pool.keys != request.keys:  # its key has moved on the ring
+                desk.waiting.remove(request)
+                self.place(now, request, pool)
+                continue
             limit = self._limit(request, pool)
             if limit > now:
                 break
