@@ -20,7 +20,14 @@ from jiq_common.net.http.access_log import CLIENT_LEFT
 from jiq_common.net.http.exchange import Exchange
 from jiq_common.net.http.handler import Ending, Handler
 from jiq_dispatcher.batches import Batches
-from jiq_dispatcher.endings import AMBIGUOUS_PATH, OVERLOADED, POLICY_FAILED, judge, reject
+from jiq_dispatcher.endings import (
+    AMBIGUOUS_PATH,
+    NO_LESSON,
+    OVERLOADED,
+    POLICY_FAILED,
+    judge,
+    reject,
+)
 from jiq_dispatcher.hops import hop_to_worker
 from jiq_dispatcher.routes import AmbiguousPath, find_route
 from jiq_dispatcher.settings import Settings
@@ -102,7 +109,7 @@ class Driver(Handler):
         if request is None:  # a WebSocket that gave its slot back
             return
         now, status = monotonic(), exchange.status
-        if ending is not _COMPLETE or not 199 < status < 500:
+        if ending is not _COMPLETE or status >= 500 or status in NO_LESSON:
             return self._end_otherwise(now, exchange, ending)
         exchange.context = None
         self.open_requests -= 1

@@ -39,13 +39,14 @@ VERDICTS = {
 }
 
 # These teach nothing: a WebSocket's life is no service time, and any client can provoke the others.
-_NO_LESSON = (101, 501, 505)
+# A server may also give them before the worker's agent has seen the token, which must be forfeited.
+NO_LESSON = frozenset({101, 400, 414, 417, 431, 501, 505})
 _FULL = hop.FULL.decode()
 
 
 def judge(exchange: Exchange, ending: Ending) -> tuple[int, str]:
-    """The verdict on an attempt that did not complete with a status from 200 to 499."""
-    if ending is Ending.COMPLETE and exchange.status in _NO_LESSON:
+    """The verdict on an attempt that did not end as an ordinary answer."""
+    if ending is Ending.COMPLETE and exchange.status in NO_LESSON:
         return VERDICTS[Ending.ABANDONED]
     if ending is Ending.REFUSED and exchange.reason != _FULL:
         return VERDICTS[Ending.UNREACHABLE]

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from jiq_common.core.dispatcher import check_strict
 from jiq_common.core.policies.registry import DEFAULT_POLICY, check_policy
 from jiq_common.core.settings import DispatcherSettings
 from jiq_common.errors import UsageError, unknown_name
@@ -99,11 +100,7 @@ class Settings:
                 f"the policy {policy.name} needs workers, and --backend has none; use least-conn, "
                 "p2c, round-robin or random, or put `jiq worker` in front of each backend"
             )
-        if self.core.strict and not policy.waits:
-            raise UsageError(
-                f"--strict needs a policy that waits for a slot, and {policy.name} does not; "
-                f"use {DEFAULT_POLICY}"
-            )
+        check_strict(self.core.strict, policy.name, policy.waits)
 
     def _check_backends(self) -> None:
         for option, given in [

@@ -65,9 +65,6 @@ class StandInAgent:
     def receive(self, dispatcher, worker, message):
         self.received.append((dispatcher, worker, message))
 
-    def settle(self):
-        pass
-
 
 class Ends(AsyncExitStack):
     """Starts ends, and closes them all on leaving."""

@@ -2,41 +2,20 @@
 
 from collections.abc import Callable, Iterator
 
-from prometheus_client import (
-    CONTENT_TYPE_LATEST,
-    CollectorRegistry,
-    Metric,
-    ProcessCollector,
-    generate_latest,
-)
+from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from jiq_common.net.http.exchange import Exchange
-from jiq_common.net.http.handler import Handler
+from jiq_common.net.read_only_admin import ReadOnlyAdmin
 from jiq_worker.agent import Agent
 
 
-class WorkerAdmin(Handler):
+class WorkerAdmin(ReadOnlyAdmin):
     def __init__(self, agent: Agent, strangers: Callable[[], int]) -> None:
         self._agent = agent
         self._strangers = strangers
-        self._registry = CollectorRegistry()
-        self._registry.register(self)
-        ProcessCollector(registry=self._registry)
+        super().__init__()
 
-    def on_request(self, exchange: Exchange) -> None:
-        path = exchange.path
-        if path == b"/metrics":
-            content_type = CONTENT_TYPE_LATEST.encode()
-            exchange.respond(200, generate_latest(self._registry), content_type=content_type)
-        elif path == b"/readyz" and (reason := self._why_not_ready()):
-            exchange.respond(503, reason)
-        elif path in (b"/healthz", b"/readyz"):
-            exchange.respond(200, b"ok\n")
-        else:
-            exchange.respond(404, b"try /healthz, /readyz or /metrics\n")
-
-    def _why_not_ready(self) -> bytes:
+    def why_not_ready(self) -> bytes:
         if not any(worker.core.available for worker in self._agent.workers.values()):
             return b"starting, unhealthy or draining\n"
         return b"" if self._agent.links.linked else b"no dispatcher\n"

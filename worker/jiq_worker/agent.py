@@ -77,9 +77,6 @@ class Agent:
             worker.core.receive(monotonic(), dispatcher, message)
             worker.settle()
 
-    def settle(self) -> None:
-        """Each worker has settled already, and the links write once a loop turn."""
-
     def _beat(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(BEAT, self._beat)
         now = monotonic()

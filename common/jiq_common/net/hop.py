@@ -14,7 +14,9 @@ AUTH = b"jiq-auth"
 TOKEN = b"jiq-token"  # INCARNATION.SERIAL
 SLOT_FREE = b"jiq-slot-free"
 RELEASE = b"jiq-release"  # the slot is free again once the app accepts the upgrade
-EXPECT = b"jiq-expect"  # who wants the 100 Continue: the "client", or only the "dispatcher"
+# A body too large to keep is held back until the worker has admitted the request. This says who
+# wants the 100 Continue, the "client" or only the "dispatcher", and marks a sidecar's own 100.
+EXPECT = b"jiq-expect"
 
 # On a worker's 503: the app has not seen the request. The value is one of the reasons below.
 REFUSED = b"jiq-refused"

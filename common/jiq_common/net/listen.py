@@ -68,7 +68,6 @@ class Acceptor:
     def __init__(
         self, listener: socket.socket, on_connection: Callable[[socket.socket, Address], None]
     ) -> None:
-        self.exhaustions = 0
         self._listener = listener
         self._on_connection = on_connection
         self._loop = asyncio.get_running_loop()
@@ -107,7 +106,6 @@ class Acceptor:
                 self._on_connection(connection, Address("127.0.0.1"))
 
     def _pause(self, error: OSError) -> None:
-        self.exhaustions += 1
         self._loop.remove_reader(self._listener.fileno())
         if self._resumption:
             self._resumption.cancel()

@@ -2,39 +2,23 @@
 
 from collections.abc import Iterator
 
-from prometheus_client import (
-    CONTENT_TYPE_LATEST,
-    CollectorRegistry,
-    Metric,
-    ProcessCollector,
-    generate_latest,
-)
+from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from jiq_common.net.http.exchange import Exchange
-from jiq_common.net.http.handler import Handler
+from jiq_common.net.read_only_admin import ReadOnlyAdmin
 from jiq_dispatcher.router.server import Router
 from jiq_dispatcher.router.target import Health
 
 
-class RouterAdmin(Handler):
+class RouterAdmin(ReadOnlyAdmin):
     def __init__(self, router: Router) -> None:
         self._router = router
-        self._registry = CollectorRegistry()
-        self._registry.register(self)
-        ProcessCollector(registry=self._registry)
+        super().__init__()
 
-    def on_request(self, exchange: Exchange) -> None:
-        path = exchange.path
-        if path == b"/metrics":
-            content_type = CONTENT_TYPE_LATEST.encode()
-            exchange.respond(200, generate_latest(self._registry), content_type=content_type)
-        elif path == b"/healthz" or (path == b"/readyz" and self._router.ready):
-            exchange.respond(200, b"ok\n")
-        elif path == b"/readyz":
-            exchange.respond(503, b"draining\n" if self._router.draining else b"no dispatcher\n")
-        else:
-            exchange.respond(404, b"try /healthz, /readyz or /metrics\n")
+    def why_not_ready(self) -> bytes:
+        if self._router.ready:
+            return b""
+        return b"draining\n" if self._router.draining else b"no dispatcher\n"
 
     def collect(self) -> Iterator[Metric]:
         router = self._router

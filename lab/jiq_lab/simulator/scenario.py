@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import cycle, islice
 
 from jiq_common.core.disciplines import make_processor
+from jiq_common.core.dispatcher import check_strict
 from jiq_common.core.policies.registry import DEFAULT_POLICY, POLICIES, check_policy
 from jiq_common.core.policies.spec import Options, with_score
 from jiq_common.core.power import PowerSettings
@@ -105,11 +106,7 @@ def check_scenario(scenario: Scenario) -> None:
         waits = check_policy(spec).waits
     else:
         raise unknown_name("policy", options.policy, [*POLICIES, *IDEALS])
-    if scenario.strict and not waits:
-        raise UsageError(
-            f"--strict needs a policy that waits for a slot, and {options.policy} does not; "
-            "use jiq-borrow"
-        )
+    check_strict(scenario.strict, options.policy, waits)
     if scenario.sleep_after and (options.policy in IDEALS or is_fluid(scenario)):
         raise UsageError(f"{options.policy} has no workers that sleep; leave out --sleep-after")
     for speed in set(scenario._speeds()):

@@ -19,11 +19,7 @@ class AgentEvents(Protocol):
 
     def link_down(self, dispatcher: str, /) -> None: ...
 
-    def receive(self, dispatcher: str, worker: str, message: Message, /) -> None:
-        """`worker` may be one that has just been withdrawn."""
-
-    def settle(self) -> None:
-        """Called once after each batch of the events above."""
+    def receive(self, dispatcher: str, worker: str, message: Message, /) -> None: ...
 
 
 class AgentLinks(End):
@@ -55,16 +51,10 @@ class AgentLinks(End):
         if link := self.dispatchers.get(dispatcher):
             link.send(codec.encode(worker, message))
 
-    def withdraw(self, worker: str) -> None:
-        """Tell the dispatchers that one worker has gone while its process stays."""
-        for link in self.dispatchers.values():
-            link.send(codec.encode(worker, codec.Leave()))
-
     def link_up(self, link: Link) -> None:
         log.info("linked to %s", link)
         self.dispatchers[link.name] = link
         self._events.link_up(link.name, link.local_host)
-        self._events.settle()
         self._tell(link)
 
     def link_down(self, link: Link) -> None:
@@ -73,16 +63,11 @@ class AgentLinks(End):
         self._told.pop(link.name, None)
         if not self._closing:
             self._events.link_down(link.name)
-            self._events.settle()
 
     def deliver(self, link: Link, rows: tuple[Any, ...]) -> None:
-        self.traffic.received += len(rows)
-        try:
-            for row in rows:
-                message = codec.decode(row, codec.TO_WORKER)
-                self._events.receive(link.name, row[1], message)
-        finally:
-            self._events.settle()
+        for row in rows:
+            message = codec.decode(row, codec.TO_WORKER)
+            self._events.receive(link.name, row[1], message)
 
     def choose(self, addresses: list[str]) -> list[str]:
         return choose_links(self.identity.name, addresses, self._limit)

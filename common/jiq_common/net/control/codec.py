@@ -21,11 +21,6 @@ _POWER_STATES = 4
 
 
 @dataclass(slots=True)
-class Leave(Message):
-    """One worker has gone, while the others on its link stay."""
-
-
-@dataclass(slots=True)
 class Dispatchers(Message):
     """The control addresses that an agent knows: the receiver's own, and the others'."""
 
@@ -35,7 +30,6 @@ class Dispatchers(Message):
 
 # The link's own messages are numbered -1, -2, ... and the core's 0, 1, ...
 _LINK_FIELDS: dict[type[Message], tuple[tuple[str, object], ...]] = {
-    Leave: (),
     Dispatchers: (("yours", str), ("others", list[str])),
 }
 FIELDS = messages.FIELDS | _LINK_FIELDS
@@ -141,7 +135,7 @@ def _vocabulary(*, without: set[type[Message]]) -> Vocabulary:
     }
 
 
-ROSTER = frozenset({messages.Hello, Leave, Dispatchers})
+ROSTER = frozenset({messages.Hello, Dispatchers})
 _AGENTS: set[type[Message]] = {
     *ROSTER,
     messages.Status,

@@ -72,10 +72,6 @@ class DispatcherLinks(End):
         self._acceptor: Acceptor | None = None
         self._accepting: dict[asyncio.Task[None], socket.socket] = {}  # oldest first
 
-    @property
-    def peer_names(self) -> list[str]:
-        return sorted(self.dispatchers)
-
     async def start(self, address: Address) -> Address:
         """Listen, and return where."""
         check_control_address(address, self.security)
@@ -131,7 +127,6 @@ class DispatcherLinks(End):
         self._settle()
 
     def deliver(self, link: Link, rows: tuple[Any, ...]) -> None:
-        self.traffic.received += len(rows)
         now = self._clock()
         receive, decode, workers = self._core.receive, codec.decode, self._workers
         try:
@@ -154,9 +149,6 @@ class DispatcherLinks(End):
         elif isinstance(message, codec.Dispatchers):
             self._addresses_changed |= self._hearsay.get(link) != message
             self._hearsay[link] = message
-        elif isinstance(message, codec.Leave):
-            self._announced[link].discard(name)
-            self._lose_worker(now, link, name)
         elif name in self._announced[link] and name not in self._workers:
             raise Refusal(f"a namesake of its worker {name} came and went; it must join again")
 

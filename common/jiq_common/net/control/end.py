@@ -26,10 +26,8 @@ _CLOSE_TIMEOUT = 0.5
 
 @dataclass
 class Traffic:
-    """Messages, heartbeats included, and links closed for a bad frame or a failed handshake."""
+    """Links closed for a bad frame or a failed handshake."""
 
-    sent: int = 0
-    received: int = 0
     malformed: int = 0
     refused: int = 0
 
@@ -137,7 +135,6 @@ class End(ABC):
     def _flush(self) -> None:
         links, self._unflushed = self._unflushed, []
         for link in links:
-            self.traffic.sent += len(link.rows)
             link.flush()
 
     def _tick(self) -> None:

@@ -7,13 +7,13 @@ import contextlib
 import os
 from typing import TYPE_CHECKING, cast
 
-from jiq_common.net import transports
+from jiq_common.net import hop, transports
 from jiq_common.net.http.download import Download
 from jiq_common.net.http.fields import Malformed
 from jiq_common.net.http.handler import Ending
 from jiq_common.net.http.response import read_usual
 from jiq_common.net.http.settings import MAX_RESPONSE_HEAD
-from jiq_common.net.http.upload import ADMISSION, Upload
+from jiq_common.net.http.upload import Upload
 
 if TYPE_CHECKING:
     from jiq_common.net.http.exchange import Exchange
@@ -23,7 +23,7 @@ _COMPLETE = Ending.COMPLETE
 # How long a backend has to read the last of what a tunnel's client sent.
 _TUNNEL_FLUSH = 30.0
 _EXPECT = b"Expect: 100-continue\r\n"
-_ADMITTED = b"HTTP/1.1 100 Continue\r\n%b: admitted\r\n\r\n" % ADMISSION
+_ADMITTED = b"HTTP/1.1 100 Continue\r\n%b: admitted\r\n\r\n" % hop.EXPECT
 
 
 class BackendConnection(asyncio.Protocol):
@@ -79,6 +79,7 @@ class BackendConnection(asyncio.Protocol):
         """Belong to `exchange`, which is not sent yet."""
         self.exchange = exchange
         exchange.backend = self
+        exchange.client.quiet_since = 0.0  # time in a queue is not the backend's silence
 
     def send(self, exchange: Exchange) -> None:
         self.exchange = exchange
@@ -94,14 +95,14 @@ class BackendConnection(asyncio.Protocol):
             self._send_with_open_body(exchange, upload)
 
     def _send_with_open_body(self, exchange: Exchange, upload: Upload) -> None:
-        asker = exchange.internal.get(ADMISSION) if exchange.from_dispatcher else None
+        asker = exchange.internal.get(hop.EXPECT) if exchange.from_dispatcher else None
         if asker:
             exchange.client.write(_ADMITTED)
             exchange.expects_continue = asker == b"client"
         head = exchange.head[:-2]
         if self._upstream.is_worker and upload.may_outgrow:
             asker = b"client" if exchange.expects_continue else b"dispatcher"
-            self.write(b"%b%b%b: %b\r\n\r\n" % (head, _EXPECT, ADMISSION, asker))
+            self.write(b"%b%b%b: %b\r\n\r\n" % (head, _EXPECT, hop.EXPECT, asker))
         else:
             head += _EXPECT if exchange.expects_continue else b""
             self.write(head + b"\r\n" + upload.attach(self))
@@ -113,6 +114,15 @@ class BackendConnection(asyncio.Protocol):
         if upload is not None and upload.sink is None:
             self.write(upload.attach(self))
             exchange.client.pace()
+
+    def end_request(self, upload: Upload | None) -> bool:
+        """Let the backend see that no more of the body will come. False if TLS cannot say so."""
+        if upload is None or upload.done:
+            return True
+        if self.transport.is_closing() or not self.transport.can_write_eof():
+            return False
+        self.transport.write_eof()
+        return True
 
     def write(self, data: bytes) -> None:
         self.sent += len(data)

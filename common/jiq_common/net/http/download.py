@@ -12,7 +12,7 @@ from jiq_common.net.http.handler import Ending
 from jiq_common.net.http.request import CHUNKED
 from jiq_common.net.http.response import UNTIL_CLOSE, Response, may_begin_head, repair
 from jiq_common.net.http.settings import MAX_RESPONSE_HEAD
-from jiq_common.net.http.upload import ADMISSION, ENDLESS, Upload
+from jiq_common.net.http.upload import ENDLESS, Upload
 
 if TYPE_CHECKING:
     from jiq_common.net.http.backend import BackendConnection
@@ -76,7 +76,7 @@ class Download:
         wanted = not exchange.old_version
         if response.status == 100:
             self._backend.release_body(exchange)
-            wanted = exchange.expects_continue and ADMISSION not in response.internal
+            wanted = exchange.expects_continue and hop.EXPECT not in response.internal
             if wanted:
                 exchange.expects_continue = False
         if wanted:

@@ -229,7 +229,7 @@ class Exchange(Request):
             self.client.handler.on_client_gone(self)
         elif self.status == 101:
             backend.complete(self, False)
-        elif self.hold_after_leave and backend.sent and (upload is None or upload.done):
+        elif self.hold_after_leave and backend.sent and backend.end_request(upload):
             backend.discard_response(self, self.hold_after_leave)
         else:
             backend.give_up(Ending.ABANDONED)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from jiq_common.net import hop
 from jiq_common.net.http.chunked import ChunkedDecoder, frame
 from jiq_common.net.http.request import CHUNKED
 from jiq_common.net.http.settings import REPLAY_LIMIT
@@ -15,9 +14,6 @@ if TYPE_CHECKING:
 
 # The length of what a client sends through a tunnel.
 ENDLESS = 1 << 62
-# A body too large to keep is held back until the worker has admitted the request. This field
-# says who expects the 100, and marks the 100 that a sidecar sends on admission.
-ADMISSION = hop.PREFIX + b"expect"
 
 
 class Upload:

@@ -191,6 +191,17 @@ def test_the_end_can_wait_for_a_backend_that_computes_on(hop, hold):
     wait_until(lambda: hop.relay.connection_count == 0)
 
 
+def test_leaving_in_the_middle_of_an_upload_does_not_end_the_wait_for_the_backend(hop):
+    app, _ = hop.ask(request("POST", "Content-Length: 1"))
+    exchange = hop.handler.exchanges[0]
+    exchange.hold_after_leave = 60
+    hop.client.close()
+    assert app.ends()
+    assert not hop.handler.endings
+    app.send(response("200 OK", "Content-Length: 0"))
+    assert endings(hop) == [Ending.ABANDONED]
+
+
 def test_a_held_request_is_given_up_when_its_client_leaves(hop):
     hop.handler.script = lambda exchange: None
     hop.client.send(POST).close()
