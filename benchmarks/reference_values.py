@@ -5,12 +5,22 @@ from benchmarks.support.simulations import simulate_all
 
 LARGE = {"workers": 500, "dispatchers": 50, "jobs": 1_000_000, "warmup_jobs": 200_000}
 BATCHES = {
-    "workers": 10_000, "dispatchers": 1, "load": 0.7, "discipline": "fifo", "batch": "100",
-    "jobs": 1_000_000, "warmup_jobs": 300_000,
+    "workers": 10_000,
+    "dispatchers": 1,
+    "load": 0.7,
+    "discipline": "fifo",
+    "batch": "100",
+    "jobs": 1_000_000,
+    "warmup_jobs": 300_000,
 }
 ENERGY = {
-    "policy": "score", "workers": 4, "dispatchers": 1, "load": 0.25, "service": "det",
-    "discipline": "fifo", "jobs": 300_000,
+    "policy": "score",
+    "workers": 4,
+    "dispatchers": 1,
+    "load": 0.25,
+    "service": "det",
+    "discipline": "fifo",
+    "jobs": 300_000,
 }
 FLUID = {"policy": "parallel", "jobs": 1_500_000, "warmup_jobs": 50_000}
 
@@ -78,8 +88,13 @@ def table_1():
     results = simulate_all(
         {
             (policy, n, m, discipline, load): {
-                "policy": policy, "workers": n, "dispatchers": m, "discipline": discipline,
-                "load": load, "service": "bimodal-2", "jobs": 2_000_000,
+                "policy": policy,
+                "workers": n,
+                "dispatchers": m,
+                "discipline": discipline,
+                "load": load,
+                "service": "bimodal-2",
+                "jobs": 2_000_000,
                 "warmup_jobs": 1_000_000 if load > 0.5 else 200_000,
             }
             for policy, n, m in sorted(runs)

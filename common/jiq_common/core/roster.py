@@ -76,7 +76,9 @@ class Roster:
             # Under the label, a retry would be first in line for the worker that just dropped it.
             keys = [own_key(worker.name) for worker in eligible[:MAX_KEYS]] if tried else [label]
             return Pool(keys, eligible, False)
-        return Pool([label], [worker for worker in untried if _is_last_resort(worker)], True)
+        willing = [worker for worker in untried if _is_last_resort(worker)]
+        # One that is only being eased in, or has only lost its link, beats one that has failed.
+        return Pool([label], [w for w in willing if not w.benched_until] or willing, True)
 
     def _ring(self, label: str) -> Ring:
         ring = self._rings.get(label)

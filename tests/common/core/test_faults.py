@@ -137,3 +137,13 @@ def test_a_waiting_key_moves_on_when_its_worker_goes():
         cluster.cut(first.worker.name, dispatcher)
     cluster.advance(1)
     assert second.worker.name != first.worker.name
+
+
+def test_a_worker_that_is_being_eased_in_is_preferred_to_an_ejected_one():
+    cluster = CoreCluster("least-conn", 1, 1, settings=DispatcherSettings(eject_after=1))
+    failing = cluster.ask()
+    cluster.advance(11)
+    cluster.start_worker("new")
+    cluster.connect("new", "d0")
+    cluster.finish(failing, ERROR)
+    assert {cluster.ask().worker.name for _ in range(3)} == {"new"}
