@@ -14,6 +14,7 @@ from benchmarks.support.peers import Server, cpu_seconds, free_port, wrk
 
 MEASURED, OTHERS = 0, 1  # cores
 ROUNDS, SECONDS = (3, 1) if QUICK else (5, 2)
+BEHIND = "HAProxy before the same sidecars"
 LARGE = 8 << 20
 BROWSER = [
     "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
@@ -92,13 +93,15 @@ def cost_table(us: dict[str, float]) -> str:
         row("nginx"),
         row("dispatcher, `least-conn`", target=2),
         row("dispatcher, default policy, 50 workers", target=3),
+        row(BEHIND),
+        row("dispatcher, default policy, 50 workers", BEHIND, 3),
         row("the same, 500 workers", "dispatcher, default policy, 50 workers", 1.2),
         row("router"),
         row("sidecar"),
         row("HAProxy, a browser's headers"),
         row("dispatcher, `least-conn`, a browser's headers", "HAProxy, a browser's headers"),
     ]
-    rows[4][2] = rows[4][2].replace("dispatcher, default policy, ", "")
+    rows[6][2] = rows[6][2].replace("dispatcher, default policy, ", "")
     return table(["Process", "CPU per request (µs)", "Ratio", "At most", "Met"], rows)
 
 
@@ -125,10 +128,12 @@ def main() -> None:
         nginx = servers.enter_context(peers.nginx([origin.url], core=MEASURED))
         plain = servers.dispatcher("--backend", origin.url, "--policy", "least-conn")
         few, sidecars = servers.cluster(origin, 50)
+        urls = [f"http://127.0.0.1:{sidecars.port + i}" for i in range(50)]
+        like_for_like = servers.enter_context(peers.haproxy(urls, core=MEASURED))
         many, _ = servers.cluster(origin, 500)
         router = servers.jiq("router", "--dispatcher", plain.port, core=OTHERS)
         whole = servers.jiq("router", "--dispatcher", few.port)
-        for server in (haproxy, nginx, plain, few, many, router):
+        for server in (haproxy, like_for_like, nginx, plain, few, many, router):
             wrk(f"{server.url}/", 1, core=OTHERS)
         costs = in_turns(
             {
@@ -136,6 +141,7 @@ def main() -> None:
                 "nginx": lambda: cost(nginx),
                 "dispatcher, `least-conn`": lambda: cost(plain),
                 "dispatcher, default policy, 50 workers": lambda: cost(few),
+                BEHIND: lambda: cost(like_for_like),
                 "the same, 500 workers": lambda: cost(many),
                 "router": lambda: cost(router),
                 "sidecar": lambda: cost(few, sidecars),
@@ -153,7 +159,11 @@ wrk keeps 64 connections busy with small GETs to an nginx that answers three byt
 one core to itself, and wrk, the backend, the router and the sidecars (two slots each, all in one
 process) share the other. The figures are user plus system CPU time, the median of {ROUNDS} turns
 of {SECONDS} s, with metrics on, beside HAProxy {peers.version("haproxy")} and nginx
-{peers.version("nginx")}. HAProxy always faces the backend directly, where it is cheapest.
+{peers.version("nginx")}.
+
+The default policy is compared twice. Facing nginx directly, HAProxy has its core full and handles
+many requests at each waking. The sidecars are too slow to fill a proxy's core, so any proxy before
+them sleeps every few requests, and pays for each waking.
 
 {cost_table(costs)}
 

@@ -141,18 +141,16 @@ class DispatcherCore(Membership):
 
     def receive(self, now: float, link: str, message: Message) -> None:
         desk = self.desk
-        if isinstance(message, Want):
-            self.policy.on_want(now, link, message)
-            return
-        if isinstance(message, Grant):
-            self._receive_grant(now, link, message)
-            return
-        worker = desk.roster.workers.get(link)
-        if worker is None or not worker.linked:
-            return
-        if isinstance(message, Idle):
+        worker = self.workers.get(link)
+        if isinstance(message, Idle) and worker is not None and worker.linked:
             worker.jobs = message.jobs
             self._offer(now, Token(now, worker, message.serial))
+        elif isinstance(message, Want):
+            self.policy.on_want(now, link, message)
+        elif isinstance(message, Grant):
+            self._receive_grant(now, link, message)
+        elif worker is None or not worker.linked:
+            return
         elif isinstance(message, Load):
             worker.jobs = message.jobs
             self.policy.on_load(now, worker, message)

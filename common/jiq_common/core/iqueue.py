@@ -8,7 +8,7 @@ class Token(Keyed):
     __slots__ = ("worker", "serial", "lender")
 
     def __init__(self, now: float, worker: Worker, serial: int, lender: str = "") -> None:
-        self.keys = worker.token_keys()
+        self.keys = worker.keys or worker.token_keys()
         self.since = now
         self.worker = worker
         self.serial = serial
@@ -27,7 +27,10 @@ class IQueue(KeyedQueue[Token]):
             return None
         token = self.newest(keys) if newest else self.oldest(keys)
         if token is not None:
-            self.remove(token)
+            # Unlike remove(), this leaves empty lines: the worker's next token is soon to come.
+            for key in token.keys:
+                del self.lines[key][token]
+            self.size -= 1
         return token
 
     def park(self, token: Token) -> None:
@@ -44,6 +47,9 @@ class IQueue(KeyedQueue[Token]):
     def discard_all(self, worker: Worker) -> None:
         self.park_all(worker)
         self.unpark(worker)
+        for key in worker.keys:
+            if key in self.lines and not self.lines[key]:
+                del self.lines[key]
 
     def discard(self, worker: Worker, serials: list[int]) -> None:
         unwanted = set(serials)

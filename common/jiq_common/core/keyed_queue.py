@@ -20,7 +20,7 @@ class KeyedQueue(Generic[T]):
     """Every operation costs one step per key, whatever the length of the queue."""
 
     def __init__(self) -> None:
-        self.lines: dict[str, OrderedDict[T, None]] = {}  # only keys that have items
+        self.lines: dict[str, OrderedDict[T, None]] = {}
         self.size = 0
 
     def add(self, item: T) -> None:
@@ -52,7 +52,7 @@ class KeyedQueue(Generic[T]):
         best: T | None = None
         for key in keys:
             line = self.lines.get(key)
-            if line is not None:
+            if line:
                 item = next(iter(line))
                 if best is None or item.since < best.since:
                     best = item
@@ -62,7 +62,7 @@ class KeyedQueue(Generic[T]):
         best: T | None = None
         for key in keys:
             line = self.lines.get(key)
-            if line is not None:
+            if line:
                 item = next(reversed(line))
                 if best is None or item.since > best.since:
                     best = item

@@ -36,15 +36,26 @@ class JiqBorrow(ProbingPolicy):
         self._crowding = Crowding()
         self._wants = Wants(self.desk)
         self._waker = Waker(self.desk)
+        self._batching = False
         self._next_blind_ask = 0.0
         self._asked: dict[str, float] = {}  # when each line of waiting requests last asked
 
     def place(self, now: float, request: Request, pool: Pool) -> None:
-        if self._admit(now, request, pool):
+        desk = self.desk
+        # With workers that can sleep, the newest token gathers traffic on few of them.
+        token = desk.iqueue.take(pool.keys, desk.roster.sleep_capable)
+        if token is not None:
+            if self._patience.misses:
+                self._patience.token_came()
+            desk.spend(now, request, token, "token")
+        elif self._go_without(now, request, pool) and not self._batching:
             self._ask(now, request, 1)
 
     def place_batch(self, now: float, tasks: list[Request], pool: Pool) -> None:
-        waiting = [task for task in tasks if self._admit(now, task, pool)]
+        self._batching = True  # one want speaks for all the tasks
+        super().place_batch(now, tasks, pool)
+        self._batching = False
+        waiting = [task for task in tasks if self.desk.waiting.holds(task)]
         if waiting:
             self._ask(now, waiting[-1], len(waiting))
 
@@ -56,8 +67,11 @@ class JiqBorrow(ProbingPolicy):
 
     def on_token(self, now: float, token: Token) -> None:
         desk = self.desk
-        request = desk.waiting.oldest(token.keys) if desk.waiting.size else None
-        standing = self._wants.neediest(now, token, self._patience.ask_interval)
+        if not desk.waiting.size and not self._wants.standing.size:
+            desk.iqueue.add(token)
+            return
+        request = desk.waiting.oldest(token.keys)
+        standing = self._wants.neediest(now, token, self._patience.ask_interval())
         margin = SENIORITY * self._patience.service_time
         if (
             standing is not None
@@ -77,9 +91,9 @@ class JiqBorrow(ProbingPolicy):
 
     def on_served(self, now: float, request: Request) -> None:
         duration = now - request.sent
-        self._patience.learn(duration, request.token != 0)
         if request.token:
-            self._crowding.served_in_a_slot(duration)
+            self._patience.learn(duration)
+            self._crowding.in_a_slot.add(duration)
         elif request.crowded:
             self._crowding.served_in_a_crowd(duration)
 
@@ -106,15 +120,9 @@ class JiqBorrow(ProbingPolicy):
         """Whether a request for this pool may be sent without a token."""
         return bool(pool.awake) and not pool.strict and not self.desk.settings.strict
 
-    def _admit(self, now: float, request: Request, pool: Pool) -> bool:
-        """Decide at once if possible. True if the request now waits."""
+    def _go_without(self, now: float, request: Request, pool: Pool) -> bool:
+        """There is no token: send the request, reject it, or let it wait and return True."""
         desk = self.desk
-        # With workers that can sleep, the newest token gathers traffic on few of them.
-        token = desk.iqueue.take(pool.keys, desk.roster.sleep_capable)
-        if token is not None:
-            self._patience.token_came()
-            desk.spend(now, request, token, "token")
-            return False
         if not request.attempts:
             desk.empty_queue += 1
         full = desk.waiting.size >= desk.settings.queue_limit
@@ -145,7 +153,7 @@ class JiqBorrow(ProbingPolicy):
         self.desk.assign(now, request, worker, "own_counts")
         if now >= self._next_blind_ask:
             # Tokens may have come free elsewhere, and only their arrival makes us wait again.
-            self._next_blind_ask = now + self._patience.ask_interval
+            self._next_blind_ask = now + self._patience.ask_interval()
             self._wants.ask(pool.keys, 1, 0.0, 0.0, self._hops)
             self._waker.demand(now, pool)
 
@@ -154,7 +162,7 @@ class JiqBorrow(ProbingPolicy):
         self._wants.ask(youngest.keys, count, now - oldest.since, now - youngest.since, self._hops)
         for key in youngest.keys:
             self._asked[key] = now
-        self.deadline = min(self.deadline, now + self._patience.ask_interval)
+        self.deadline = min(self.deadline, now + self._patience.ask_interval())
 
     def _limit(self, request: Request, pool: Pool) -> float:
         """When the request stops waiting."""
@@ -183,7 +191,7 @@ class JiqBorrow(ProbingPolicy):
             desk.waiting.remove(request)
             self._give_up(now, request, pool)
         self.deadline = min(self.deadline, limit)
-        due = self._asked.get(key, 0.0) + self._patience.ask_interval
+        due = self._asked.get(key, 0.0) + self._patience.ask_interval()
         if due > now:
             self.deadline = min(self.deadline, due)
             return

@@ -27,15 +27,12 @@ class _LogTimes:
 class Crowding:
     def __init__(self) -> None:
         self.harmless = False
-        self._with_slot = _LogTimes()
+        self.in_a_slot = _LogTimes()
         self._crowded = _LogTimes()
-
-    def served_in_a_slot(self, duration: float) -> None:
-        self._with_slot.add(duration)
 
     def served_in_a_crowd(self, duration: float) -> None:
         """The worker is known to have had no free slot when this request came."""
-        alone, crowded = self._with_slot, self._crowded
+        alone, crowded = self.in_a_slot, self._crowded
         crowded.add(duration)
         if min(alone.count, crowded.count) >= ENOUGH:
             slowdown = crowded.mean - alone.mean

@@ -32,7 +32,7 @@ class Standing(Keyed):
 class Wants:
     def __init__(self, desk: Desk) -> None:
         self._desk = desk
-        self._standing: KeyedQueue[Standing] = KeyedQueue()
+        self.standing: KeyedQueue[Standing] = KeyedQueue()
         self._by_id: dict[tuple[str, str], Standing] = {}
 
     def ask(self, keys: list[str], count: int, oldest: float, youngest: float, budget: int) -> None:
@@ -71,8 +71,8 @@ class Wants:
 
     def neediest(self, now: float, token: Token, lifetime: float) -> Standing | None:
         """The freshest want that this token can meet: the likeliest to be unmet still."""
-        while self._standing.size:
-            standing = self._standing.newest(token.keys)
+        while self.standing.size:
+            standing = self.standing.newest(token.keys)
             if standing is None or now - standing.heard <= lifetime:
                 return standing
             self._drop(standing)
@@ -93,8 +93,8 @@ class Wants:
         elif len(self._by_id) >= MAX_STANDING:
             self._drop(next(iter(self._by_id.values())))
         self._by_id[standing.id] = standing
-        self._standing.add(standing)
+        self.standing.add(standing)
 
     def _drop(self, standing: Standing) -> None:
         del self._by_id[standing.id]
-        self._standing.remove(standing)
+        self.standing.remove(standing)

@@ -187,6 +187,10 @@ def decode(row: Any, vocabulary: Vocabulary) -> Message:
     if entry is None:
         raise ProtocolError(f"message number {row[0]} has no meaning on this link")
     kind, checks = entry
+    if kind is messages.Idle and len(row) == 4:  # one comes for every request
+        _, _, serial, jobs = row
+        if type(serial) is int and type(jobs) is int and 0 <= serial | jobs < _MAX_NUMBER:
+            return messages.Idle(serial, jobs)
     if len(row) != len(checks) + 2:
         raise ProtocolError(f"{kind.__name__} has {len(checks)} fields, not {len(row) - 2}")
     values: list[Any] = []
