@@ -9,28 +9,26 @@ from benchmarks.report import QUICK, publish, table, verdict
 from benchmarks.support.compiled import compiled_path
 from benchmarks.support.simpy_model import mean_response
 
-JOBS = 5_000 if QUICK else 200_000
+JOBS = 30_000 if QUICK else 200_000
 ROUNDS = 1 if QUICK else 3
 
 
 def ours(path, jobs, keywords):
-    """CPU seconds per job and to link the cluster up, and the peak of memory in MB."""
+    """CPU seconds per job, and the peak of memory in MB."""
     if path:
         sys.path.insert(0, path)
-    import numpy.random  # noqa: F401  (or the run would pay for its import)
-
     from jiq_lab.simulator.run import build_engine, collector_paused
     from jiq_lab.simulator.scenario import Scenario
 
+    marks = []
     with collector_paused():
-        start = time.process_time()
         engine = build_engine(Scenario(jobs=jobs, warmup_jobs=0, **keywords))
-        linked = time.process_time()
-        engine.run(None)
-        spent = time.process_time() - linked
+        engine.run(lambda *_: marks.append((engine.arrived, time.process_time())))
+    # The first third fills the cluster and touches each worker's memory for the first time.
+    (first, start), (last, end) = marks[len(marks) // 3], marks[-1]
     unit = 2**20 if sys.platform == "darwin" else 2**10
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-    return spent / engine.arrived, linked - start, peak
+    return (end - start) / (last - first), peak
 
 
 def peer():
@@ -69,7 +67,7 @@ def growth(path):
     builds = {"plain": None, "compiled": path}
     costs = best_of_rounds(
         {
-            (policy, build, n): (ours, (at, JOBS // 2, {"policy": policy, "workers": n}))
+            (policy, build, n): (ours, (at, JOBS * 3 // 4, {"policy": policy, "workers": n}))
             for policy in policies
             for build, at in builds.items()
             for n in sizes
@@ -88,7 +86,7 @@ def growth(path):
 def memory(path):
     counts = JOBS, 10 * JOBS
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        peaks = [pool.apply(ours, (path, jobs, {"workers": 500}))[2] for jobs in counts]
+        peaks = [pool.apply(ours, (path, jobs, {"workers": 500}))[1] for jobs in counts]
     return " and ".join(f"{p:.0f} MB for {n:,} jobs" for p, n in zip(peaks, counts, strict=True))
 
 
@@ -99,7 +97,7 @@ def main():
         f"""## The simulator's speed
 
 `sq`, FIFO, 500 workers, load 0.9, with the default four dispatchers unless stated; the best of
-{ROUNDS} runs, without the time to link the cluster up. SimPy's model reads queue lengths directly.
+{ROUNDS} runs, without the time to link the cluster up and fill it. SimPy's model reads queue lengths directly.
 Ours sends every probe and reply through the live state machines. "Compiled" is the same source
 built with mypyc.
 
