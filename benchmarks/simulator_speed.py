@@ -107,6 +107,10 @@ From 500 to 5,000 workers at load 0.9:
 
 {growth(path)}
 
+A job takes the same steps at either size, apart from a deeper heap. The growth is spread over the
+code that first touches a worker's state, which at 5,000 workers (about 6 kB each) no longer fits
+the processor's nearer caches.
+
 The process peaked at {memory(path)}.""",
     )
 
