@@ -97,7 +97,8 @@ def main():
         f"""## The simulator's speed
 
 `sq`, FIFO, 500 workers, load 0.9, with the default four dispatchers unless stated; the best of
-{ROUNDS} runs, without the time to link the cluster up and fill it. SimPy's model reads queue lengths directly.
+{ROUNDS} runs, without the time to link the cluster up and fill it.
+SimPy's model reads queue lengths directly.
 Ours sends every probe and reply through the live state machines. "Compiled" is the same source
 built with mypyc.
 
