@@ -21,9 +21,10 @@ _HAPROXY_NAMES = ["request_date", "TR", "Tw", "Tc", "Tr", "Ta", "bytes_read"]
 _DATE = re.compile(r"\[?(?:\d\d/\w{3}/\d{4}:|\d{4}-\d\d-\d\dT)\d\d:")
 _REQUEST = re.compile(r'"[A-Z]+ \S+ HTTP/')
 # nginx joins the values of several attempts with ", " or " : ".
+# Groups are atomic, not possessive: early releases of Python 3.11 get `(...)*+` wrong.
 _FIELD = re.compile(
-    r'"(?:[^"\\]++|\\.)*+"|\[[^\]]*+\](?!\S)|\w++=?"(?:[^"\\]++|\\.)*+"'
-    r"|\S++(?:(?:(?<=,) | : )[^\s\"\[]++)*+"
+    r'"(?>(?:[^"\\]++|\\.)*)"|\[[^\]]*+\](?!\S)|\w++=?"(?>(?:[^"\\]++|\\.)*)"'
+    r"|\S++(?>(?:(?:(?<=,) | : )[^\s\"\[]++)*)"
 )
 _KEY = re.compile(r"([A-Za-z_]\w*)=")
 _ATTEMPTS = re.compile(r"(?:\d+\.\d{3}|-)(?:(?:, | : )(?:\d+\.\d{3}|-))+")
