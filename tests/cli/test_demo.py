@@ -4,8 +4,8 @@ from contextlib import redirect_stdout
 
 import pytest
 
-from jiq_cli.commands.demo import POLICIES, print_rows
-from jiq_cli.demo.race import Demo, Row, steadiness
+from jiq_cli.commands.demo import POLICIES, print_jobs
+from jiq_cli.demo.jobs import JobRace, JobRow, steadiness
 from tests.support.command import complaint, jiq, jiq_json
 
 SMALL = ["--workers", 2, "--dispatchers", 1, "--load", 0.5, "--service", "exp:20ms"]
@@ -40,14 +40,15 @@ def test_the_table_marks_a_row_that_has_not_settled():
 
 
 def test_the_table_fits_a_terminal_of_80_columns(monkeypatch):
-    demo = Demo(POLICIES, None, (), 40, 4, 0.8, "exp:80ms", "ps", 4, 10, 1)
-    rows = [Row(policy, *[0.0815] * 4, 12.5, 0.0815, 4000, 0, False, []) for policy in POLICIES]
+    demo = JobRace(POLICIES, None, (), 40, 4, 4, 10, 1, 0.8, "exp:80ms", "ps")
+    t = 0.0815
+    rows = [JobRow(each, t, t, 4000, 0, [], t, t, 12.5, t, False) for each in POLICIES]
     terminal = io.StringIO()
     terminal.isatty = lambda: True
     monkeypatch.setenv("COLUMNS", "80")
     monkeypatch.setenv("TERM", "dumb")
     with redirect_stdout(terminal):
-        print_rows(demo, rows)
+        print_jobs(demo, rows)
     lines = terminal.getvalue().splitlines()
     assert max(map(len, lines)) <= 80
     heading = next(number for number, line in enumerate(lines) if line.startswith("policy"))

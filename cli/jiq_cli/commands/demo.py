@@ -1,5 +1,7 @@
 """jiq demo"""
 
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +20,9 @@ from jiq_common.options.shared import Shared
 from jiq_common.units import format_duration
 
 if TYPE_CHECKING:
-    from jiq_cli.demo.race import Demo, Row
+    from jiq_cli.demo.chats import ChatRace, ChatRow
+    from jiq_cli.demo.jobs import JobRace, JobRow
+    from jiq_cli.demo.race import R, Race
 
 POLICIES = ("random", "least-conn", "sq", "jiq-sq", DEFAULT_POLICY)
 _SERVERS = 8
@@ -61,51 +65,47 @@ def command(as_json: bool, inference: bool, **given: Any) -> None:
     Real dispatchers and synthetic workers start on this machine, and Locust sends them Poisson
     load. It takes about a minute and a half, or two minutes with --inference.
     """
-    from jiq_cli.demo.race import Demo
+    from jiq_cli.demo.chats import ChatRace
+    from jiq_cli.demo.jobs import JobRace
 
-    if inference:
-        return race_on_chats(given, as_json)
-    demo = Demo(**given)
-    warn_if_unread(given, demo.policies)
-    rows = []
-    note(f"Starting {demo.workers} workers and {demo.dispatchers} dispatchers.")
-    with demo.cluster() as cluster:
-        note(f"Sending {demo.workload.rate:,.0f} requests a second. Watch at {cluster.status}")
-        for number, policy in enumerate(demo.policies, 1):
-            step = f"[{number}/{len(demo.policies)}] {policy}"
-            with progress(step) as update:
-                rows.append(demo.race(cluster, policy, update))
-            note(f"{step}: mean {_time(rows[-1].mean) or 'unknown'}")
-            for warning in rows[-1].warnings:
-                warn(f"{policy}: {warning}")
-    if as_json:
-        print_json({"version": 1, "options": asdict(demo), "policies": list(map(asdict, rows))})
-    else:
-        print_rows(demo, rows)
-
-
-def race_on_chats(given: dict[str, Any], as_json: bool) -> None:
-    from jiq_cli.demo.chats import ChatDemo
-
+    if not inference:
+        jobs = JobRace(**given)
+        return _race(jobs, jobs.workload.rate, _json_with() if as_json else print_jobs)
     for name in ("load", "service", "discipline"):
         if was_given(name):
             raise UsageError(f"--{name} is not for chats; leave out it or --inference")
         del given[name]
-    demo = ChatDemo(**given | {k: usual for k, usual in INFERENCE.items() if not was_given(k)})
-    warn_if_unread(given, demo.policies)
-    note(f"Each policy gets {demo.workers} new servers and {demo.dispatchers} dispatchers.")
-    rows = []
-    for number, policy in enumerate(demo.policies, 1):
-        step = f"[{number}/{len(demo.policies)}] {policy}"
-        with demo.cluster(policy) as cluster:
-            note(f"{step}: watch at {cluster.status}")
+    chats = ChatRace(**given | {k: usual for k, usual in INFERENCE.items() if not was_given(k)})
+    _race(chats, chats.chats.rate, _json_with(inference=True) if as_json else print_chats)
+
+
+def _race(demo: "Race[R]", rate: float, show: "Callable[[Any, list[R]], None]") -> None:
+    warn_if_unread(asdict(demo), demo.policies)
+    note(f"Starting {demo.workers} workers and {demo.dispatchers} dispatchers.")
+    rows, watched = [], None
+    with closing(demo.turns()) as turns:
+        for number, (policy, cluster) in enumerate(turns, 1):
+            if cluster is not watched:
+                watched = cluster
+                note(f"Sending {rate:,.0f} requests a second. Watch at {cluster.status}")
+            step = f"[{number}/{len(demo.policies)}] {policy}"
             with progress(step) as update:
-                rows.append(demo.race(cluster, policy, update))
-        for warning in rows[-1].warnings:
-            warn(f"{policy}: {warning}")
-    if as_json:
-        options = asdict(demo) | {"inference": True}
-        return print_json({"version": 1, "options": options, "policies": list(map(asdict, rows))})
+                rows.append(demo.run(cluster, policy, update))
+            note(f"{step}: mean {_time(rows[-1].mean) or 'unknown'}")
+            for warning in rows[-1].warnings:
+                warn(f"{policy}: {warning}")
+    show(demo, rows)
+
+
+def _json_with(**more_options: object) -> Callable[[Any, list[Any]], None]:
+    def show(demo: Any, rows: list[Any]) -> None:
+        options = asdict(demo) | more_options
+        print_json({"version": 1, "options": options, "policies": list(map(asdict, rows))})
+
+    return show
+
+
+def print_chats(demo: "ChatRace", rows: list["ChatRow"]) -> None:
     note("")
     print_table(
         ["policy", "first token", "p99", "last token", "p99", "cached"],
@@ -129,7 +129,7 @@ def race_on_chats(given: dict[str, Any], as_json: bool) -> None:
     click.echo("With jiq-borrow the dispatchers share what they know.")
 
 
-def print_rows(demo: "Demo", rows: list["Row"]) -> None:
+def print_jobs(demo: "JobRace", rows: list["JobRow"]) -> None:
     note("")
     print_table(
         ["policy", "mean", "±", "predicted", "p50", "p99", "messages"],

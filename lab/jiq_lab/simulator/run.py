@@ -121,7 +121,11 @@ def summarize(engine: Engine) -> Result:
     mean = _ratio(sum(measured.sums), served)
     mean_ci = half_width(blocks)
     unsettled = _doubts(mean, mean_ci, blocks, replayed=not engine.scenario.is_steady())
-    rejections = [f"{measured.rejected:,} requests were refused, and are not in the times"]
+    remarks = []
+    if measured.rejected:
+        remarks.append(f"{measured.rejected:,} requests were refused, and are not in the times")
+    if engine.scenario.delay and is_fluid(engine.scenario):
+        remarks.append("without --batch, parallel has no network, so --delay changes nothing")
     histogram = measured.times.histogram()
     capacity = engine.scenario.shape().capacity
     longest = max(length for length, count in enumerate(measured.queue_lengths) if count)
@@ -138,7 +142,7 @@ def summarize(engine: Engine) -> Result:
         power_per_worker=_ratio(closing.energy - opening.energy, span * len(engine.speeds)),
         mean_size=_ratio(sum(measured.sizes), served),
         settled=not unsettled,
-        warnings=tuple(unsettled + (rejections if measured.rejected else [])),
+        warnings=tuple(unsettled + remarks),
         percentiles=tuple((percent, histogram.percentile(percent)) for percent in PERCENTS),
         block_means=tuple(blocks),
         block_sizes=tuple(_per_job(measured.sizes, measured.counts)),

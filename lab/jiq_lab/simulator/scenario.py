@@ -183,8 +183,6 @@ def check_scenario(scenario: Scenario) -> None:
             "without --batch, parallel gives each job all of a worker; "
             "leave out --cores and --slowdown, and use --speeds"
         )
-    if is_fluid(scenario) and scenario.delay:
-        raise UsageError("without --batch, parallel has no network; leave out --delay")
     if scenario.classes:
         _check_classes(scenario)
     elif options.policy == CENTRAL_QUEUE and scenario.trace is None:

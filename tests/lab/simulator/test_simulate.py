@@ -220,3 +220,12 @@ def test_the_command_prints_the_promised_fields_in_seconds():
 )
 def test_mistakes_get_one_line(arguments, cause):
     assert cause in complaint("simulate", *arguments)
+
+
+def test_fluid_jobs_ignore_a_delay_and_say_so():
+    plain, delayed = (
+        simulate(Scenario(policy="parallel", workers=4, jobs=500, delay=delay)) for delay in (0, 1)
+    )
+    assert delayed.mean == plain.mean
+    [warning] = set(delayed.warnings) - set(plain.warnings)
+    assert "--delay changes nothing" in warning

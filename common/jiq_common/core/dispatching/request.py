@@ -61,6 +61,7 @@ class Request(Keyed):
         "cached",
         "warm",
         "warm_patience",
+        "waited_for_warm",
         "tried",
         "attempts",
         "repeats",
@@ -97,7 +98,8 @@ class Request(Keyed):
         self.sent = 0.0
         self.cached = 0  # how much of its prompt its worker is believed to hold
         self.warm: Worker | None = None  # it waits for this worker alone, which holds its prefix
-        self.warm_patience = 0.0  # for so long; it stays set, since a request waits so only once
+        self.warm_patience = 0.0  # for so long
+        self.waited_for_warm = False  # it does so only once
         self.tried: list[Worker] | None = None
         self.attempts = 0  # that failed
         self.repeats = 0

@@ -41,7 +41,7 @@ class PromptAware(JiqBorrow):
         quote = Quote(dispatcher.prefixes, prompt)
         ranked = placer.ranked(now, request, quote, pool.awake)
         best = ranked[0] if ranked and not self._others_wait(now, pool) else None
-        warm = None if request.warm_patience else self._worth_waiting(request, quote, pool, best)
+        warm = None if request.waited_for_warm else self._worth_waiting(request, quote, pool, best)
         if warm is not None:
             request.warm = warm
             self._wait(now, request, dispatcher.roster.pool_for(request))
@@ -92,8 +92,7 @@ class PromptAware(JiqBorrow):
         gain = self.dispatcher.prefixes.time_to_read(saving) * warm.limit
         if gain <= service_time / warm.limit:
             return None
-        # Never zero, which would mean that it has not had its wait yet.
-        request.warm_patience = max(min(gain, service_time), SOONEST_LOOK)
+        request.warm_patience, request.waited_for_warm = min(gain, service_time), True
         # All peers are then told of our wants. Any of them may get that worker's next token.
         self.dispatcher.waiting.ranked = True
         return warm
@@ -127,7 +126,7 @@ class PromptAware(JiqBorrow):
         while (lane := super()._next_lane(now, worker, keys)) is not None:
             request = lane.head()
             pool = dispatcher.roster.pool_for(request)
-            if request.prompt is None or request.warm_patience or not pool.awake:
+            if request.prompt is None or request.waited_for_warm or not pool.awake:
                 break
             quote = Quote(dispatcher.prefixes, request.prompt)
             request.warm = self._worth_waiting(request, quote, pool, worker)

@@ -112,24 +112,9 @@ def test_a_post_that_the_backend_may_have_read_is_not_sent_again(rig):
     assert endings(hop, 2)[1] is Ending.DROPPED
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs the count of unacknowledged bytes")
-def test_a_post_that_crossed_the_backends_close_is_sent_again(rig):
-    hop = Hop(rig, is_worker=True)
-    app, _ = hop.ask()
-    app.send(OK)
-    hop.client.message()
-
-    def close_unnoticed(exchange):
-        app.close()
-        exchange.forward(hop.handler.upstream)
-
-    hop.handler.script = close_unnoticed
-    app, _ = hop.ask(POST)
-    assert app.read(2) == b"hi"
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs POLLRDHUP")
-def test_so_is_one_that_takes_several_writes(rig):
+@pytest.mark.skipif(sys.platform != "linux", reason="needs SIOCOUTQ and POLLRDHUP")
+@pytest.mark.parametrize("later", [b"", b"i"], ids=["in one write", "in several"])
+def test_a_post_that_crossed_the_backends_close_is_sent_again(rig, later):
     """As when the relay wakes from a pause, with the close unread."""
     hop = Hop(rig, is_worker=True)
     app, _ = hop.ask()
@@ -139,10 +124,11 @@ def test_so_is_one_that_takes_several_writes(rig):
     def close_unnoticed(exchange):
         app.close()
         exchange.forward(hop.handler.upstream)
-        exchange.on_request_data(b"i", True)
+        if later:
+            exchange.on_request_data(later, True)
 
     hop.handler.script = close_unnoticed
-    hop.client.send(POST[:-1])
+    hop.client.send(POST.removesuffix(later))
     assert hop.backend.accept().message().body == b"hi"
 
 
