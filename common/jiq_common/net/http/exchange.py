@@ -228,6 +228,8 @@ class Exchange(Listener):
         fields = self.sender.fields_for(head, self.from_dispatcher) + self._fields
         if body is None:
             return backend.send_request(head, head.length, fields, b"", True)
+        if backend.is_lost(body.size, body.complete and not body.trailers):
+            return  # with the body untouched, so that all of it can go elsewhere
         if not body.complete and (asker := self._admit_body()):
             # Held back until the worker has admitted the request, so that it survives a refusal.
             fields += b"%b%b: %b\r\n" % (_EXPECT, hop.EXPECT, asker)

@@ -103,6 +103,10 @@ class BackendStream(Stream):
 
     __slots__ = ()
 
+    def is_lost(self, size: int, whole: bool) -> bool:
+        """Asked before a body of `size` so far is sent. If true, a reset is reported soon."""
+        return False
+
     def send_request(
         self, head: RequestHead, length: int, fields: bytes, data: bytes, end: bool
     ) -> None:

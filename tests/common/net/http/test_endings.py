@@ -132,6 +132,27 @@ def test_a_post_that_crossed_the_backends_close_is_sent_again(rig, later):
     assert hop.backend.accept().message().body == b"hi"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs POLLRDHUP")
+def test_so_is_one_too_large_to_keep(hop):
+    app, _ = hop.ask()
+    app.send(OK)
+    hop.client.message()
+    hop.client.send(GET)  # a POST would otherwise wait to see whether the connection stays open
+    app.head()
+    app.send(OK)
+    hop.client.message()
+
+    def close_unnoticed(exchange):
+        exchange.on_request_data(LARGE[:-1], False)
+        app.close()
+        exchange.forward(hop.handler.upstream)
+        exchange.on_request_data(LARGE[-1:], True)
+
+    hop.handler.script = close_unnoticed
+    hop.client.send(request("POST", f"Content-Length: {len(LARGE)}"))
+    assert hop.backend.accept().message().body == LARGE
+
+
 def test_a_post_is_not_sent_to_a_server_about_to_close_unannounced(hop, monkeypatch):
     monkeypatch.setattr("jiq_common.net.http.h1.pool._PROOF_IDLE", 60)
     first, _ = hop.ask()

@@ -106,13 +106,19 @@ class BackendConnection(BackendStream):
 
     # The request
 
+    def is_lost(self, size: int, whole: bool) -> bool:
+        # After a pause, the backend's close may lie unread. One write would show that it came
+        # first (see `eof_received`), but a second fails as if the backend had died on the request.
+        # On a new connection, an early answer may lie before the close.
+        one_write = whole and size <= _ONE_WRITE
+        if one_write or not self.served or not transports.has_left(self.transport):
+            return False
+        self.transport.abort()
+        return True
+
     def send_request(
         self, head: RequestHead, length: int, fields: bytes, data: bytes, end: bool
     ) -> None:
-        # After a pause, the backend's close may lie unread. One write would show that it came
-        # first (see `eof_received`), but a second fails as if the backend had died on the request.
-        if (not end or len(data) > _ONE_WRITE) and transports.has_left(self.transport):
-            return self.transport.abort()
         self._state = _SENT
         self._sent_all = end
         self._asked_head = head.method == b"HEAD"
