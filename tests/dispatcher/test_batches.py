@@ -119,6 +119,11 @@ async def test_results_and_memory_are_limited(rig):
     assert (await results(dispatcher, large))[0]["status"] == 200
 
 
+async def test_by_default_there_is_room_for_sixteen_of_the_largest(rig):
+    dispatcher, _ = await rig.static("a", batch_path="/batch", max_batch_bytes=20 << 20)
+    assert dispatcher.driver.spool.memory.limit == 16 * 20 << 20
+
+
 async def test_large_responses_are_cut_off_as_they_arrive(rig):
     async def endless(reader, writer):
         with closing(writer), suppress(ConnectionError, EOFError):

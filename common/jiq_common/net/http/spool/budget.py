@@ -72,9 +72,11 @@ class Spool:
         self._resuming = False
         self._next_warning = 0.0
 
-    def configure(self, settings: SpoolSettings, least_default: int = 0) -> None:
-        memory = settings.buffer_memory or max(DEFAULT_MEMORY, least_default)
-        self.memory.limit = memory - memory // _OVERHEAD
+    def configure(self, settings: SpoolSettings, least_room: int = 0) -> None:
+        """Unless `--buffer-memory` is given, bodies may fill at least `least_room` bytes."""
+        memory = settings.buffer_memory or DEFAULT_MEMORY
+        room = memory - memory // _OVERHEAD
+        self.memory.limit = room if settings.buffer_memory else max(room, least_room)
         self.disk.limit = settings.buffer_disk
         self._directory = str(settings.buffer_dir) if settings.buffer_dir else None
 

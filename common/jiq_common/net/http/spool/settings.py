@@ -18,7 +18,7 @@ class SpoolSettings:
     buffer_memory: int | None = option(
         kinds.SIZE,
         "The most memory that buffered bodies and batches may take together.",
-        shown="256MiB, or 16 times --max-batch-bytes if that is more",
+        shown="256MiB, or room for 16 times --max-batch-bytes if that is more",
     )
     buffer_disk: int = option(
         kinds.SIZE,
