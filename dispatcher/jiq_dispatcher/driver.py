@@ -167,12 +167,12 @@ class Driver(Handler, Stages):
         if body is not None and body.complete:
             self._reader.study(ticket, self._wait_now)
 
-    def give_up_reading(self, ticket: Ticket, reason: str) -> None:
+    def give_up_reading(self, ticket: Ticket, reason: str, model: str = "") -> None:
         ticket.reading = False
         if ticket.exchange.notes is not None:  # its body may have chosen another route
             ticket.fill_in(ticket.exchange.notes, pooled=False)
         self.tally.rejections[reason] += 1
-        reject(ticket.exchange, reason)
+        reject(ticket.exchange, reason, model=model)
         self._close(ticket)
 
     # Classify: tell the core which workers may serve it, and on what terms.

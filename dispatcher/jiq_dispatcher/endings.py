@@ -4,6 +4,7 @@ import time
 from email.utils import mktime_tz, parsedate_tz
 from typing import Final
 
+from jiq_common.api.labels import is_model_name
 from jiq_common.core.dispatching.request import (
     ABANDONED,
     DECLINED,
@@ -90,8 +91,10 @@ def asked_pause(fields: bytes) -> float:
         return 0.0
 
 
-def reject(exchange: Exchange, reason: str, wait: float = 0.0) -> None:
-    """`wait` is how long the request would have had to wait, if that is known."""
+def reject(exchange: Exchange, reason: str, wait: float = 0.0, model: str = "") -> None:
+    """`wait` is how long the request would have had to wait, and `model` what it asked for."""
     status, body = REJECTIONS[reason]
+    if reason == UNKNOWN_MODEL and is_model_name(model):
+        body = body.replace(b"this model", b"the model '%b'" % model.encode())
     fields = b"Retry-After: %d\r\n" % max(round(wait), 1) if status in (429, 503) else b""
     exchange.refuse(reason, status, body, fields)

@@ -103,7 +103,7 @@ class Reader:
         ticket.driver.classify(ticket)
         if self._inference is not None and ticket.is_call:
             if rejection := self._inference.classify(ticket, found.call):
-                return ticket.driver.give_up_reading(ticket, rejection)
+                return ticket.driver.give_up_reading(ticket, rejection, found.call.model or "")
             ticket.model = found.call.model or OTHER
         then(ticket)
 

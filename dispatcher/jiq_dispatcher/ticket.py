@@ -25,7 +25,7 @@ class Stages:
     def read_on(self, ticket: "Ticket") -> None:
         """More of its body has come."""
 
-    def give_up_reading(self, ticket: "Ticket", reason: str) -> None:
+    def give_up_reading(self, ticket: "Ticket", reason: str, model: str = "") -> None:
         """Reject it before the core has heard of it."""
 
     def classify(self, ticket: "Ticket") -> None:

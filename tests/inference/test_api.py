@@ -81,7 +81,9 @@ async def test_models_are_learned_again_and_one_whose_server_is_down_is_not_unkn
     a.models = ["gamma"]
     await until_listed(dispatcher, ["beta", "gamma"])
     assert (await post(dispatcher, chat("gamma"))).text == "a"
-    assert (await post(dispatcher, chat("alpha"))).status == 404
+    for name, told in [("alpha", "the model 'alpha'"), ('"<', "'\"<'"), ("a\nb", "this model")]:
+        answer = await post(dispatcher, chat(name))
+        assert answer.status == 404 and told in json.loads(answer.body)["error"]["message"]
     await b.stop()
     answer = await post(dispatcher, chat("beta"))
     assert (answer.status, json.loads(answer.body)["error"]["type"]) == (503, "server_error")

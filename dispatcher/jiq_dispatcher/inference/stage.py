@@ -47,7 +47,7 @@ class Inference:
         elif name in models:
             exchange.respond(200, json.dumps(model_entry(name)).encode(), b"", JSON)
         else:
-            reject(exchange, UNKNOWN_MODEL)
+            reject(exchange, UNKNOWN_MODEL, model=name)
         return True
 
     def prompt_key(self) -> bytes:
