@@ -20,7 +20,10 @@ TIMED = (
     *("waiting_line", "grpc_fleets", "http2_cost"),
 )
 # These only count, so they share it.
-UNTIMED = ("soak", "borrow_table", "random_clusters", "reference_values", "prefixes")
+UNTIMED = (
+    *("soak", "borrow_table", "random_clusters", "reference_values", "prefixes"),
+    "public_traces",
+)
 
 
 def machine():

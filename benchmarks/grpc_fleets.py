@@ -3,12 +3,21 @@
 import asyncio
 import os
 import sys
-from contextlib import AsyncExitStack, ExitStack
+from contextlib import AsyncExitStack, ExitStack, contextmanager
+from functools import partial
 
 import numpy as np
+import psutil
 
-from benchmarks.fleets import BACKENDS, FLEET, LOAD, SIDECARS_PER_PROCESS, jiq_fleet
-from benchmarks.report import QUICK, publish, table, verdict
+from benchmarks.fleets import (
+    BACKENDS,
+    FLEET,
+    LOAD,
+    SIDECARS_PER_PROCESS,
+    fleet_without_sidecars,
+    jiq_fleet,
+)
+from benchmarks.report import QUICK, at_least, publish, table
 from benchmarks.support import peers
 from benchmarks.support.compiled import compiled_environment
 from benchmarks.support.grpc_servers import channel_to, grpc_servers
@@ -16,6 +25,11 @@ from benchmarks.support.grpc_servers import channel_to, grpc_servers
 MEAN_WORK = 0.2
 WARMUP, SECONDS = (3, 5) if QUICK else (20, 40)
 LEAST_GAIN = 2.5
+SLOWER = 2
+
+THEIRS = f"{FLEET} HAProxy, `leastconn`"
+OURS = f"{FLEET} jiq, `jiq-borrow`"
+BARE = f"{FLEET} jiq, no sidecars, `--slots 1 --strict`"
 
 
 def draw_calls():
@@ -47,26 +61,52 @@ async def make_calls(urls, calls):
         return np.array(await asyncio.gather(*tasks))
 
 
+@contextmanager
+def haproxy_fleet(urls):
+    with ExitStack() as fleet:
+        yield [fleet.enter_context(peers.haproxy(urls)).url for _ in range(FLEET)]
+
+
+FLEETS = {
+    THEIRS: haproxy_fleet,
+    OURS: partial(jiq_fleet, "jiq-borrow"),
+    BARE: partial(fleet_without_sidecars, slots=1, strict=True),
+}
+
+
+def race(urls, names, slower=1):
+    """A table, and by how much each fleet's mean is lower than HAProxy's."""
+    times, work, balancers = draw_calls()
+    calls, counted = (times * slower, work * slower, balancers), times >= WARMUP
+    rows, means = [], {}
+    for name in names:
+        with FLEETS[name](urls) as entrances:
+            psutil.cpu_percent()
+            latencies = asyncio.run(make_calls(entrances, calls))[counted]
+            rows.append([name, *figures(latencies), f"{psutil.cpu_percent():.0f}%"])
+        means[name] = latencies.mean()
+        print(*rows[-1], file=sys.stderr)
+    rows.append(["The work alone", *figures(calls[1][counted]), ""])
+    gains = {name: means[THEIRS] / mean for name, mean in means.items()}
+    return table(["Balancers", "Mean", "p50", "p99", "CPU"], rows), gains
+
+
+def figures(times):
+    return [f"{each * 1e3:.0f} ms" for each in (times.mean(), *np.quantile(times, [0.5, 0.99]))]
+
+
 def main():
     os.environ.update(compiled_environment())
-    calls = draw_calls()
-    counted = calls[0] >= WARMUP
-    theirs, ours = f"{FLEET} HAProxy, `leastconn`", f"{FLEET} jiq, `jiq-borrow`"
-    latencies = {}
     with grpc_servers(BACKENDS) as urls:
-        with ExitStack() as fleet:
-            entrances = [fleet.enter_context(peers.haproxy(urls)).url for _ in range(FLEET)]
-            latencies[theirs] = asyncio.run(make_calls(entrances, calls))[counted]
-        print(theirs, f"mean {latencies[theirs].mean():.3f} s", file=sys.stderr)
-        with jiq_fleet("jiq-borrow", urls) as entrances:
-            latencies[ours] = asyncio.run(make_calls(entrances, calls))[counted]
-    work = latencies["The work alone"] = calls[1][counted]
-    rows = [
-        [name, *(f"{s * 1e3:.0f} ms" for s in (each.mean(), *np.quantile(each, [0.5, 0.99])))]
-        for name, each in latencies.items()
+        usual, gains = race(urls, FLEETS)
+        slow, slow_gains = race(urls, [THEIRS, OURS], SLOWER)
+    times, work, _ = draw_calls()
+    work = work[times >= WARMUP]
+    ratios = [
+        at_least("Mean, HAProxy ÷ jiq", gains[OURS], LEAST_GAIN),
+        ["With no sidecars", f"{gains[BARE]:.2f}", "none", ""],
+        ["With sidecars, and the longer calls", f"{slow_gains[OURS]:.2f}", "none", ""],
     ]
-    gain = latencies[theirs].mean() / latencies[ours].mean()
-    target = ["Mean, HAProxy ÷ jiq", f"{gain:.2f}", f"at least {LEAST_GAIN}"]
     publish(
         "grpc_fleets",
         f"""## gRPC against a fleet of HAProxy
@@ -77,11 +117,18 @@ Poisson process, and their work is exponential with a mean of {MEAN_WORK * 1e3:.
 {work.sum() / SECONDS / BACKENDS:.3f} as drawn). One grpcio client keeps a channel to each balancer,
 and each call takes a random one. HAProxy {peers.version("haproxy")} speaks HTTP/2 on both sides and
 balances each stream. jiq runs with its defaults and a sidecar for each server,
-{SIDECARS_PER_PROCESS} to a process.
+{SIDECARS_PER_PROCESS} to a process, unless its row says otherwise. *CPU* is how busy the whole
+machine was.
 
-{table(["Balancers", "Mean", "p50", "p99"], rows)}
+{usual}
 
-{table(["Ratio", "Measured", "Target", "Met"], [[*target, verdict(gain >= LEAST_GAIN)]])}
+The client, the servers and all balancers share one machine. A server stands idle while its token
+and its next call wait for a core, so jiq loses much of its gain when that machine is nearly full.
+Here are the same calls at the same load, with each call and each gap {SLOWER} times as long:
+
+{slow}
+
+{table(["Ratio", "Measured", "Target", "Met"], ratios)}
 """,
     )
 

@@ -3,6 +3,8 @@
 import gc
 import multiprocessing
 import sys
+from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
 
 from benchmarks.report import QUICK
@@ -28,8 +30,18 @@ def _simulate(path, keywords):
         keywords = keywords | {"jobs": 4000, "warmup_jobs": 1000}
     if "pool" in keywords:
         keywords = keywords | {"pool": _pool(*keywords["pool"])}
+    if "trace" in keywords:
+        keywords = keywords | {"trace": _trace(*keywords["trace"])}
     result = simulate(Scenario(**keywords))
     return SimpleNamespace(**vars(result))
+
+
+@cache
+def _trace(path, settings, work_rate):
+    """`settings` are pairs of TraceSettings' keywords and their values."""
+    from jiq_common.workload.trace import TraceSettings, load_trace
+
+    return load_trace(TraceSettings(Path(path), **dict(settings)), work_rate)
 
 
 def _pool(shape, *arguments):
