@@ -1,13 +1,24 @@
 """A stand-in for systemctl, which carries out a unit's own lines. It is run on a test's hosts."""
 
 import os
-import select
 import shlex
 import signal
 import subprocess
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 from string import Template
+
+
+def stop(pid, patience):
+    """It is no child of ours, and not every build of Python has `os.pidfd_open`."""
+    os.kill(pid, signal.SIGTERM)
+    deadline = time.monotonic() + patience
+    with suppress(FileNotFoundError, ProcessLookupError):
+        while "State:\tZ" not in Path(f"/proc/{pid}/status").read_text():
+            assert time.monotonic() < deadline, "it did not stop"
+            time.sleep(0.02)
 
 
 def main(verb, name):
@@ -23,9 +34,7 @@ def main(verb, name):
         subprocess.run(command("ExecReload", MAINPID=pid_file.read_text()), check=True)
         return
     if verb == "restart":
-        process = os.pidfd_open(int(pid_file.read_text()))
-        signal.pidfd_send_signal(process, signal.SIGTERM)
-        assert select.select([process], [], [], float(dict(lines)["TimeoutStopSec"]))[0]
+        stop(int(pid_file.read_text()), float(dict(lines)["TimeoutStopSec"]))
     directory.mkdir(parents=True, exist_ok=True)
     # The tests' Python may lie where only root can run it, so the user is tried on the files alone.
     user = dict(lines)["User"]

@@ -70,9 +70,18 @@ class Site:
     def fill_every_slot(self):
         """Tokens that are merely listed would not do: a strict worker must honour each."""
         full = dict.fromkeys(workers_of(self.lbs[0]), SLOTS)
-        with ThreadPoolExecutor(SLOTS * len(full)) as pool:
-            answers = pool.map(self.request, [1.0] * (SLOTS * len(full)))
-            wait_until(lambda: total("in_flight", self.lbs) == full, what="all slots in use")
+        seen, count = threading.Event(), SLOTS * len(full)
+
+        def keep_a_slot_busy(_):
+            while not seen.is_set():
+                self.request(1.0)
+
+        with ThreadPoolExecutor(count) as pool:
+            answers = pool.map(keep_a_slot_busy, range(count))
+            try:
+                wait_until(lambda: total("in_flight", self.lbs) == full, what="all slots in use")
+            finally:
+                seen.set()
             list(answers)
 
     @contextmanager

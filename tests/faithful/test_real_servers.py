@@ -3,7 +3,9 @@
 import gzip
 import hashlib
 import json
+import os
 import random
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -30,8 +32,10 @@ SHA256 = hashlib.sha256(BODY).hexdigest()
 def serve(stack, *arguments):
     listener = stack.enter_context(bind(ANY_PORT))
     command = [sys.executable, "-m", *(word.format(listener.fileno()) for word in arguments)]
-    server = stack.enter_context(subprocess.Popen(command, cwd=ROOT, pass_fds=[listener.fileno()]))
-    stack.callback(server.terminate)
+    server = subprocess.Popen(command, cwd=ROOT, pass_fds=[listener.fileno()], process_group=0)
+    stack.enter_context(server)
+    # With its workers. On newer Pythons, Hypercorn may never end a graceful stop.
+    stack.callback(os.killpg, server.pid, signal.SIGKILL)
     return f"http://{bound_address(listener)}"
 
 
