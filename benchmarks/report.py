@@ -36,6 +36,14 @@ def publish(name: str, markdown: str) -> None:
         rewrite(name, f"{markdown.strip()}\n\nCommand: `make bench ARGS={name}`")
 
 
+def warn(name: str, warning: str) -> None:
+    """End a section with a warning, which stands until the section is measured again."""
+    if not QUICK:
+        end = f"<!-- end {name} -->"
+        page = PAGE.read_text(encoding="utf-8")
+        PAGE.write_text(page.replace(end, f"\n**{warning}**\n{end}"), encoding="utf-8")
+
+
 def rewrite(name: str, markdown: str) -> None:
     with PAGE.open("a+", encoding="utf-8") as page:
         fcntl.flock(page, fcntl.LOCK_EX)
