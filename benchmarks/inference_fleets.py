@@ -161,8 +161,8 @@ through each set of balancers in turn, for {SECONDS} s after {WARMUP} s of warm-
 No GPU is used, and the balancers are
 real: sglang-router {sglang.VERSION}, HAProxy {peers.version("haproxy")}, and jiq \
 ({"compiled" if "(compiled)" in version else "not compiled"}) with `--api openai`.
-Each request meets a random balancer of the set. The routers have the thresholds that served them \
-best in
+Each request meets a random balancer of the set. The routers have thresholds that were at or near \
+the best in
 [a few trials](#the-thresholds-of-sglangs-router). *Cached* is the share of prompt tokens that \
 the servers found in their caches,
 and *CPU* is how busy the whole machine was.
