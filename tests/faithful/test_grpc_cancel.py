@@ -8,6 +8,11 @@ import asyncio
 import pytest
 
 from jiq_common.http import grpc
+from jiq_common.http.exchange import Exchange
+from jiq_common.http.forwarding import Sender
+from jiq_common.http.holds import STREAM_HOLD, hold_slot
+from jiq_common.http.settings import RelaySettings
+from jiq_common.http.stream import Gone
 from tests.faithful.test_grpc import serving
 from tests.support.cluster import wait_until
 from tests.support.dispatching import Rig, until
@@ -43,7 +48,7 @@ async def test_a_cancelled_unary_call_keeps_its_slot_however_quick_the_others_we
             slow.cancel()
             after = stub.step.future(b"after", timeout=100)
             await until(lambda: dispatcher.core.queue.size == 1)
-            await asyncio.sleep(grpc.STREAM_HOLD + 0.5)  # nothing is to happen
+            await asyncio.sleep(STREAM_HOLD + 0.5)  # nothing is to happen
             assert b"after" not in app.seen
             app.steps.release(2)
             assert await asyncio.to_thread(after.result) == b"after"
@@ -62,10 +67,15 @@ async def test_a_cancelled_unary_call_keeps_its_slot_however_quick_the_others_we
 )
 def test_a_method_is_unary_if_each_success_had_one_message(answers, is_unary):
     method = b"/t.T/M" + repr(answers).encode().hex().encode()
+
+    def held():
+        call = grpc.read_call(b"POST", method, "HTTP/2.0", [b"host: a"])
+        exchange = Exchange(Gone(), Sender("127.0.0.1", b"http", ()), call, RelaySettings())
+        hold_slot(exchange, 300.0)
+        return exchange
+
     for messages, status in answers:
-        call, body = grpc.read_call(b"POST", method, "HTTP/2.0", [b"host: a"]), b"\0\0\0\0\1x"
-        call.is_watched = True
-        grpc.note_first_data(call, body * messages)
-        grpc.note_end(call, len(body) * messages, b"grpc-status: %d\r\n" % status)
-    call = grpc.read_call(b"POST", method, "HTTP/2.0", [b"host: a"])
-    assert grpc.hold_for(call, 300.0) == (300.0 if is_unary else grpc.STREAM_HOLD)
+        editor = held().editor
+        editor.feed(b"\0\0\0\0\1x" * messages, False)
+        editor.on_trailers(b"grpc-status: %d\r\n" % status)
+    assert held().hold_after_leave == (300.0 if is_unary else STREAM_HOLD)

@@ -10,7 +10,7 @@ from hypothesis import settings as examples
 from hypothesis import strategies as st
 
 from jiq_common.api.capacity import read_gauges, read_slots
-from jiq_common.api.whole_answers import WholeAnswer
+from jiq_common.api.tally import Tally
 from jiq_common.errors import UsageError
 from jiq_worker.process import WorkerProcess
 from tests.support.dispatching import ANY_PORT, ask, settings, until
@@ -49,9 +49,9 @@ def test_no_answer_gives_an_error_or_a_wild_number(junk):
 
 def test_a_models_text_cannot_pass_for_its_count_of_tokens():
     body = json.dumps({"text": "x" * 9000 + '{"eval_count": 5}', "usage": {"output_tokens": 77}})
-    answer = WholeAnswer()
+    answer = Tally()
     for start in range(0, len(body), 7):
-        answer.feed(body[start : start + 7].encode())
+        answer.feed(body[start : start + 7].encode(), False)
     assert answer.tokens() == 77
 
 

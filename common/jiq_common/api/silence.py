@@ -61,8 +61,7 @@ class Silence:
                 sizes[exchange], self._silent_for = exchange.body_bytes, 0.0
             elif exchange.client.blocked:  # nothing is read from it, so it may be speaking
                 self._silent_for = 0.0
-            follower = exchange.reader or exchange.editor
-            has_begun = follower is not None and follower.begun
+            has_begun = exchange.editor is not None and exchange.editor.begun
             has_stalled, all_begun = has_stalled or has_begun, all_begun and has_begun
         longest = max(_CHECKS * self._patience, _ANSWERS * self._slowest)
         # While a server reads one call's long prompt, its streams may all stand still.

@@ -10,7 +10,6 @@ from typing import Final
 from jiq_common.api import events
 from jiq_common.api.events import SERVER_ERROR, Event
 from jiq_common.http.fields import lookup
-from jiq_common.http.owner import BodyReader
 
 MAX_LINE: Final = 1 << 20  # bytes; a longer one is not understood
 _BATCH: Final = 8192
@@ -26,8 +25,9 @@ def reader_for(fields: bytes) -> "StreamReader | None":
     return StreamReader() if is_stream and not lookup(fields, b"content-encoding") else None
 
 
-class StreamReader(BodyReader):
+class StreamReader:
     __slots__ = (
+        "begun",
         "events",
         "_unread",
         "_size",
@@ -39,7 +39,7 @@ class StreamReader(BodyReader):
     )
 
     def __init__(self) -> None:
-        super().__init__()
+        self.begun = False  # the first content has come
         self.events = 0  # of which most bring one token
         self._unread: list[bytes] = []
         self._size = 0
@@ -50,6 +50,7 @@ class StreamReader(BodyReader):
         self._named_error = False
 
     def feed(self, data: bytes) -> bool:
+        """Take the next bytes. True once, when they bring the first content."""
         self._unread.append(data)
         self._size += len(data)
         if self._size <= self._batch or (self._size <= MAX_LINE and data.find(b"\n") < 0):
@@ -59,6 +60,10 @@ class StreamReader(BodyReader):
         return waited and self.begun
 
     def finish(self, closed: bool) -> int:
+        """Return the status that the stream has reported, or 0 if it has come to no end.
+
+        `closed` says that the server has ended it, and not the client.
+        """
         self._unread.append(b"\n")
         self._read()
         if self._error or self._named_error:

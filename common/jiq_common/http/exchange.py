@@ -1,6 +1,6 @@
 """An exchange is one request and its answer, between a client's stream and a backend's.
 
-It knows no protocol's framing. `states` lists what can happen to it.
+It knows no protocol's framing and no body's format. `states` lists what can happen to it.
 """
 
 import asyncio
@@ -15,10 +15,9 @@ from jiq_common.http.body import Body
 from jiq_common.http.editor import Editor
 from jiq_common.http.fields import date_field, without, without_any_spelling
 from jiq_common.http.forwarding import REQUEST_ID, Sender
-from jiq_common.http.grpc import Call, hold_for, note_end, note_first_data
 from jiq_common.http.head import IDEMPOTENT, STREAMED, RequestHead, ResponseHead, own_head
 from jiq_common.http.notes import Notes
-from jiq_common.http.owner import NOBODY, BodyReader, Owner
+from jiq_common.http.owner import NOBODY, Owner
 from jiq_common.http.pool import Upstream
 from jiq_common.http.sending import NOTHING_TO_SEND, Sending
 from jiq_common.http.settings import RelaySettings
@@ -39,7 +38,6 @@ class Exchange(Listener):
         "from_dispatcher",
         "hold_after_leave",
         "error_as_json",
-        "reader_for",
         "editor",
         "queued_at",
         "notes",
@@ -58,7 +56,6 @@ class Exchange(Listener):
         "reason",
         "cause",
         "body_bytes",
-        "reader",
         "_settings",
         "_backend",
         "_fields",
@@ -77,8 +74,7 @@ class Exchange(Listener):
         self.from_dispatcher = False
         self.hold_after_leave = 0.0  # how long the backend is waited for once the client has left
         self.error_as_json: Callable[[int, bytes], bytes] | None = None  # for errors made here
-        self.reader_for: Callable[[bytes], BodyReader | None] | None = None  # by a 200's fields
-        self.editor: Editor | None = None  # it gets the responses in the client's place
+        self.editor: Editor | None = None  # the responses pass through it
         self.queued_at = now = monotonic()  # when its wait began: later, if its body is read first
         self.notes: Notes | None = None
         # While the exchange is held, its owner may put something that buffers in place of these.
@@ -95,7 +91,6 @@ class Exchange(Listener):
         self.stream_fields = b""  # those of a response that did not come whole
         self.reason = ""  # why the last attempt failed
         self.cause = ""  # see `blame`
-        self.reader: BodyReader | None = None
         self._settings = settings
         self._backend: BackendStream | None = None
         self._fields = b""
@@ -218,24 +213,17 @@ class Exchange(Listener):
 
     def write(self, data: bytes, end: bool = False) -> None:
         if self.state == ANSWERING:
-            data = b"" if self.head.method == b"HEAD" else data
-            if data and not self.body_bytes and self.notes is not None:
-                self.notes.first_byte_at = monotonic()
-            self.body_bytes += len(data)
-            if end:
-                self._close(states.END)
-            self.client.send_data(data, end)
+            self._write(None, data, end)
 
     def _answer(self, head: ResponseHead, data: bytes) -> None:
         self.state = states.ANSWER[self.state]
         self.status = head.status
-        if self.head.method == b"HEAD" or head.status in (204, 304):
-            data = b""
-        self.body_bytes = len(data)
-        end = head.length != STREAMED
+        self._write(head, b"" if head.status in (204, 304) else data, head.length != STREAMED)
+
+    def _write(self, head: ResponseHead | None, data: bytes, end: bool) -> None:
         if end:
             self._close(states.END)
-        self.client.send_response(head, date_field() + self.response_fields, data, end)
+        self._send(head, b"" if self.head.method == b"HEAD" else data, end)
 
     # The request
 
@@ -306,8 +294,6 @@ class Exchange(Listener):
         told, self.status = self.status, status
         if status >= 400:
             self.error_fields = head.fields
-        if self.hold_after_leave and isinstance(self.head, Call):
-            self.head.is_watched = True
         if head.length < 0:  # it may never end, so it is not waited for
             self.hold_after_leave = 0.0
         self.owner.on_response(head)
@@ -315,63 +301,78 @@ class Exchange(Listener):
             return self._discard_response(told, end) if self.state == DISCARDING else None
         if self._settings.request_id:  # it is repeated from here, so the backend's would make two
             head.fields = without(head.fields, (REQUEST_ID,))
-        fields = self.response_fields if head.dated else date_field() + self.response_fields
-        if self.editor is not None and status != 101:
-            return self._open_edited(self.editor, head, fields, data, end)
-        self.body_bytes = len(data)
         if status == 101:
             self.state, self.editor = states.SWITCH[self.state], None
             self.body, self._sending = Body(STREAMED), Sending(False)
             self.body.replayable = False
         else:
             self.state = states.RESPONSE[self.state]
-        if self.reader_for is not None and status == 200:
-            self.reader = self.reader_for(head.fields)
-        begins = self.reader is not None and self.reader.feed(data)
-        if end:
-            self._finish_reading(closed=True)
-            owner = self._close(states.END)
-            self.client.send_response(head, fields, data, True)
-            return owner.on_end(causes.COMPLETE)
-        self.stream_fields = head.fields
-        self._quiet_since = 0.0
-        self._release_body()
-        self.client.send_response(head, fields, data, False)
-        if data:
-            self._on_first_data(data)
-        if begins:
-            self.owner.on_first_content()
-        if self.client.blocked:
-            self.on_client_blocked()
-
-    def _open_edited(
-        self, editor: Editor, head: ResponseHead, fields: bytes, data: bytes, end: bool
-    ) -> None:
-        self.state = states.RESPONSE[self.state]
-        self._quiet_since = 0.0
         if not end:
             self.stream_fields = head.fields
+            self._quiet_since = 0.0
             self._release_body()
-        editor.open(head, fields)
-        self._edit(editor, data, end)
-        if self.state == states.RELAYING and self.client.blocked:
+        if self.editor is not None:
+            self.editor.begin(head)
+        self._relay(head, data, end, None)
+        if not end and self.client.blocked and self.state != HELD:
             self.on_client_blocked()
 
-    def _edit(self, editor: Editor, data: bytes, end: bool, trailers: bytes = b"") -> None:
+    def on_response_data(self, data: bytes, end: bool) -> None:
+        self._quiet_since = 0.0
         if end:
             self._backend = None
-        if failure := editor.feed(data, end):
-            return self._give_up(failure, "it reported an error")
-        if trailers or not end:
-            editor.send(False)
-        if end and self.state == states.RELAYING:
-            self._finish_reading(closed=True)
-            owner = self._close(states.END)
-            if trailers:
-                self.client.send_trailers(trailers)
-            else:
-                editor.send(True)
-            owner.on_end(causes.COMPLETE)
+        if self.state != DISCARDING:
+            self._relay(None, data, end, None)
+        elif end:
+            self._cut_off(states.END).on_end(self._detached_by)
+
+    def on_response_trailers(self, fields: bytes) -> None:
+        if self.state == DISCARDING:
+            return self.on_response_data(b"", True)
+        self._backend = None
+        if self.editor is not None:
+            self.editor.on_trailers(fields)
+        self._relay(None, b"", True, self.owner.on_trailers(fields))
+
+    def _relay(
+        self, head: ResponseHead | None, data: bytes, end: bool, trailers: bytes | None
+    ) -> None:
+        """Each part of a backend's response comes this way."""
+        editor = self.editor
+        if editor is not None:
+            data = editor.feed(data, end)
+            if editor.fault:
+                return self._give_up(editor.fault, "it reported an error")
+            if editor.withholds:
+                return None
+            head = editor.take_head()
+        if not end or trailers is not None:
+            self._send(head, data, False)
+            if editor is not None and editor.has_just_begun():
+                self.owner.on_first_content()
+            if not end or self.state not in states.END:  # the client may just have left
+                return None
+        if editor is not None:
+            self._has_told_its_end(editor, True)
+        owner = self._close(states.END)
+        if trailers is None:
+            self._send(head, data, True)
+        else:
+            self.client.send_trailers(trailers)
+        owner.on_end(causes.COMPLETE)
+
+    def _send(self, head: ResponseHead | None, data: bytes, end: bool) -> None:
+        is_first = not (end or self.body_bytes) and len(data) > 0
+        self.body_bytes += len(data)
+        if head is not None:
+            fields = self.response_fields if head.dated else date_field() + self.response_fields
+            self.client.send_response(head, fields, data, end)
+        elif data or end:
+            self.client.send_data(data, end)
+        if is_first:
+            if self.notes is not None:
+                self.notes.first_byte_at = monotonic()
+            self.owner.on_first_data()
 
     def _discard_response(self, told: int, end: bool) -> None:
         self.status = told  # what its client got, if anything
@@ -394,57 +395,9 @@ class Exchange(Listener):
         sent_all = self.body is None or self.body.exhausted
         return self.state == SENT and bool(self.head.upgrade) and sent_all
 
-    def on_response_data(self, data: bytes, end: bool) -> None:
-        self._quiet_since = 0.0
-        if self.state == DISCARDING:
-            if end:
-                self._backend = None
-                self._cut_off(states.END).on_end(self._detached_by)
-            return
-        if self.editor is not None:
-            return self._edit(self.editor, data, end)
-        self.body_bytes += len(data)
-        begins = self.reader is not None and self.reader.feed(data)
-        if end:
-            self._finish_reading(closed=True)
-            owner = self._close(states.END)
-            self.client.send_data(data, True)
-            owner.on_end(causes.COMPLETE)
-        else:
-            self.client.send_data(data, False)
-            if data and self.body_bytes == len(data):
-                self._on_first_data(data)
-            if begins:
-                self.owner.on_first_content()
-
-    def _on_first_data(self, data: bytes) -> None:
-        if self.notes is not None:
-            self.notes.first_byte_at = monotonic()
-        if isinstance(self.head, Call):
-            note_first_data(self.head, data)
-        self.owner.on_first_data()
-
-    def on_response_trailers(self, fields: bytes) -> None:
-        if self.state == DISCARDING:
-            return self.on_response_data(b"", True)
-        if isinstance(self.head, Call):
-            note_end(self.head, self.body_bytes, fields)
-        fields = self.owner.on_trailers(fields)
-        if self.editor is not None:
-            return self._edit(self.editor, b"", True, fields)
-        self._finish_reading(closed=True)
-        owner = self._close(states.END)
-        self.client.send_trailers(fields)
-        owner.on_end(causes.COMPLETE)
-
-    def _finish_reading(self, closed: bool) -> bool:
-        """This says whether the body has told of its own end.
-
-        An error there counts as the status.
-        """
-        status = self.reader.finish(closed) if self.reader is not None else 0
-        if self.editor is not None:
-            status = self.editor.finish()
+    def _has_told_its_end(self, editor: Editor, closed: bool) -> bool:
+        """An error with which a body ends counts as the status."""
+        status = editor.finish(closed)
         if status >= 400:
             self.status = status
             self.blame(causes.STREAM_ERROR)
@@ -482,9 +435,10 @@ class Exchange(Listener):
         self._give_up(causes.INVALID_RESPONSE, reason)
 
     def on_client_left(self, refusal: int = 0) -> None:
-        state = self.state
-        # Either side may end a tunnel, and a client need not read past a stream's last event.
-        is_over = state == TUNNEL or (state == states.RELAYING and self._finish_reading(False))
+        state, editor = self.state, self.editor
+        is_over = state == TUNNEL  # which either side may end
+        if editor is not None and state == states.RELAYING:
+            is_over = self._has_told_its_end(editor, False)  # a client need not read past that
         if not is_over:
             self.blame(causes.CLIENT_LEFT)
         if isinstance(self.client, Buffer):
@@ -538,8 +492,6 @@ class Exchange(Listener):
             return False
         self.state = states.DETACH[self.state]
         loop, hold = asyncio.get_running_loop(), self.hold_after_leave
-        if isinstance(self.head, Call):
-            hold = hold_for(self.head, hold)
         self._timer = loop.call_later(hold, self._give_up, causes.ABANDONED, "")
         backend.pause(False)
         if is_whole:
@@ -552,18 +504,23 @@ class Exchange(Listener):
         self.reason = reason
         editor = self.editor
         if editor is not None and self.state == states.RELAYING:
-            if editor.finish():  # all that the client waits for has come
+            if editor.finish(False):  # all that the client waits for has come
                 self._drop_backend()
-                return self._edit(editor, b"", True)
-            if (self.body is None or self.body.complete) and editor.take_back():
-                return self._take_response_back(editor, ending)
+                return self._relay(None, b"", True, None)
+            rest = editor.take_back() if self.body is None or self.body.complete else None
+            if rest is not None:
+                return self._take_response_back(editor, rest, ending)
         if not self.unanswered:
             ending = self._detached_by if self.state == DISCARDING else causes.BROKEN
             self.blame(causes.BROKEN)
             return self._cut_off(states.FAIL).on_end(ending)
         self._hold_again(states.FAIL, ending)
 
-    def _take_response_back(self, editor: Editor, ending: str) -> None:
+    def _take_response_back(self, editor: Editor, rest: bytes, ending: str) -> None:
+        if rest:
+            self._send(editor.take_head(), rest, False)
+            if editor.has_just_begun():
+                self.owner.on_first_content()
         if self.state == states.RELAYING:  # unless the client has just left
             self.status = 200 if editor.has_answered else 0
             self._hold_again(

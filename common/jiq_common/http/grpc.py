@@ -53,12 +53,6 @@ _MAX_MESSAGE: Final = 200
 # Each hop and the server time a call for themselves, and may find it late this much sooner.
 DEADLINE_SKEW: Final = 0.02
 
-STREAM_HOLD: Final = 5.0  # seconds for a cancelled call that may be a stream
-_PREFIX: Final = 5  # bytes before each message, of which the last four are its length
-_MAX_METHODS: Final = 1024
-_MAX_METHOD_NAME: Final = 256
-_is_unary: Final[dict[bytes, bool]] = {}  # by method, whether each success had one message
-
 _match_timeout: Final = re.compile(rb"(\d{1,8})([numSMH])").fullmatch
 _match_type: Final = re.compile(rb"(?i)application/grpc(?:[+;]|\Z)").match
 
@@ -66,14 +60,12 @@ _match_type: Final = re.compile(rb"(?i)application/grpc(?:[+;]|\Z)").match
 class Call(RequestHead):
     """This is the head of a gRPC call. It is streamed both ways, and must not be buffered."""
 
-    __slots__ = ("deadline", "status", "reset", "is_attended", "is_watched", "first_size")
+    __slots__ = ("deadline", "status", "reset", "is_attended")
 
     deadline: float  # by `monotonic`, or infinite
     status: int | None  # gRPC's, once the call has ended
     reset: int | None  # the code with which the app reset its latest attempt
     is_attended: bool  # it is on an HTTP/2 connection whose server still answers
-    is_watched: bool  # its slot would be kept if it were cancelled, so its method matters
-    first_size: int  # of its response's first message, with the prefix; 0 if not known
 
     @property
     def is_late(self) -> bool:
@@ -85,35 +77,8 @@ def read_call(method: bytes, target: bytes, protocol: str, lines: list[bytes]) -
     timeout = _match_timeout(call.header(_TIMEOUT) or b"")
     call.deadline = monotonic() + int(timeout[1]) * _UNITS[timeout[2]] if timeout else math.inf
     call.status = call.reset = None
-    call.is_attended = call.is_watched = False
-    call.first_size = 0
+    call.is_attended = False
     return call
-
-
-def note_first_data(call: Call, data: bytes) -> None:
-    if call.is_watched and len(data) >= _PREFIX:
-        call.first_size = _PREFIX + int.from_bytes(data[1:_PREFIX])
-
-
-def note_end(call: Call, size: int, trailers: bytes) -> None:
-    """`size` is that of the whole response's body."""
-    if call.is_watched and lookup(trailers, b"grpc-status") == b"0":
-        method = call.path[:_MAX_METHOD_NAME]
-        is_one = size > 0 and call.first_size in (0, size)
-        is_unary = _is_unary.pop(method, True) and is_one
-        if len(_is_unary) >= _MAX_METHODS:
-            del _is_unary[next(iter(_is_unary))]
-        _is_unary[method] = is_unary
-
-
-def hold_for(call: Call, most: float) -> float:
-    """This says for how long a cancelled call is waited for, where it has a slot to keep.
-
-    Many servers cannot stop a unary handler, so its answer is worth waiting for. A stream that has
-    yet to send a message looks the same, and may stay silent for ever. So this goes by what the
-    method's successful calls were.
-    """
-    return most if _is_unary.get(call.path[:_MAX_METHOD_NAME]) else min(most, STREAM_HOLD)
 
 
 def is_its_type(content_type: bytes) -> bool:

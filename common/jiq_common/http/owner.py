@@ -38,7 +38,7 @@ class Owner:
         """The response's body has begun to be relayed, and more of it is to come."""
 
     def on_first_content(self) -> None:
-        """The exchange's `reader` or `editor` has found the first of what the client waits for."""
+        """The exchange's `editor` has found the first of what the client waits for."""
 
     def on_end(self, ending: str) -> None:
         """This is called exactly once for each `forward`, and never from inside it.
@@ -64,27 +64,6 @@ class BaseOwner(Owner):
     """
 
     __slots__ = ()
-
-
-@mypyc_attr(allow_interpreted_subclasses=True)
-class BodyReader:
-    """It follows a response's body for an owner that knows its format. It changes no byte."""
-
-    __slots__ = ("begun",)
-
-    def __init__(self) -> None:
-        self.begun = False  # the first content has come
-
-    def feed(self, data: bytes) -> bool:
-        """Take the next bytes. True once, when they bring the first content."""
-        raise NotImplementedError
-
-    def finish(self, closed: bool) -> int:
-        """This returns the status that the body has reported, or 0 if it has come to no end.
-
-        `closed` says that the backend has ended it, and not the client.
-        """
-        raise NotImplementedError
 
 
 NOBODY: Final[Owner] = BaseOwner()

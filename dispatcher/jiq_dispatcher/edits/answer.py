@@ -4,7 +4,6 @@ A stream is relayed in whole events. A JSON body is kept until it is whole, if i
 else, and whatever is too large, goes on as it comes.
 """
 
-from time import monotonic
 from typing import Final
 
 from jiq_common import causes
@@ -53,10 +52,8 @@ class Answer(Editor):
         self._room = Room(memory)
         self._framer = Framer(self._room, False)
         self._way = _AS_IT_COMES
-        self._head: ResponseHead | None = None  # until it is sent
-        self._fields = b""
         self._unsent: list[bytes] = []
-        self._by_lines = self._ends_by_closing = self._announced = False
+        self._by_lines = self._ends_by_closing = False
         self._first = self._latest = b""  # the ends of a body
         self._last: Event = {}
         self._pattern: Pattern | None = None  # of the last event, if its like needs no closer look
@@ -87,12 +84,11 @@ class Answer(Editor):
 
     # From the backend
 
-    def open(self, head: ResponseHead, fields: bytes) -> None:
+    def open(self, head: ResponseHead) -> None:
         status, kind = head.status, (lookup(head.fields, b"content-type") or b"").lower()
         is_plain = 200 <= status < 300 and not lookup(head.fields, b"content-encoding")
         is_stream = is_plain and status == 200 and kind.startswith((_EVENTS, _LINES))
-        self.failure, self.begun, self._announced = 0, False, False
-        self._pattern = None
+        self.failure, self._pattern = 0, None
         if status in (429, 503) and self.sequel.takes_over(status):
             self._way, self.failure = _NOT_AT_ALL, status
             return
@@ -112,10 +108,8 @@ class Answer(Editor):
             self._way = _WHOLE if is_kept else _BY_ITS_ENDS
         else:
             self._way = _AS_IT_COMES
-        if not self.has_answered:
-            self._head, self._fields = head, fields
 
-    def feed(self, data: bytes, end: bool) -> str:
+    def feed(self, data: bytes, end: bool) -> bytes:
         if self._way == _BY_EVENTS:
             self._feed_events(data, end)
         elif self._way == _WHOLE:
@@ -123,10 +117,13 @@ class Answer(Editor):
         elif self._way != _NOT_AT_ALL:
             self._pass(data, end)
         if not self.failure:
-            return ""
-        if self._way != _NOT_AT_ALL:
-            return causes.STREAM_ERROR if self.failure >= 500 else causes.DECLINED
-        return causes.APP_ERROR if self.failure >= 500 else causes.DECLINED
+            self.withholds = self._way == _WHOLE
+            return b"" if self.withholds else self._take_unsent()
+        if self.failure < 500:
+            self.fault = causes.DECLINED
+        else:
+            self.fault = causes.APP_ERROR if self._way == _NOT_AT_ALL else causes.STREAM_ERROR
+        return b""
 
     def _pass(self, data: bytes, end: bool) -> None:
         self._unsent.append(data)
@@ -150,9 +147,9 @@ class Answer(Editor):
         whole = loads(body) if self._edits else None
         if isinstance(whole, dict):
             self.meter.read(whole)
-            if CHANGED in [edit.on_whole(whole) for edit in self._edits] and self._head is not None:
+            if CHANGED in [edit.on_whole(whole) for edit in self._edits] and self.head is not None:
                 body = dumps(whole)
-                self._head.length = len(body)
+                self.head.length = len(body)
         else:
             self.meter.read_body(body)
         self._way = _AS_IT_COMES
@@ -237,41 +234,24 @@ class Answer(Editor):
 
     # To the client
 
-    def send(self, end: bool) -> None:
-        exchange, head = self._exchange, self._head
-        if self._way == _WHOLE:
-            return
+    def _take_unsent(self) -> bytes:
         data, self._unsent = b"".join(self._unsent), []
-        is_first = bool(data) and not (exchange.body_bytes or end)
-        exchange.body_bytes += len(data)
-        if head is not None:
-            self._head, self.has_answered = None, True
-            exchange.client.send_response(head, self._fields, data, end)
-        elif data or end:
-            exchange.client.send_data(data, end)
-        if is_first:
-            if exchange.notes is not None:
-                exchange.notes.first_byte_at = monotonic()
-            exchange.owner.on_first_data()
-        if self.begun and not (self._announced or end):
-            self._announced = True
-            exchange.owner.on_first_content()
+        return data
 
-    def finish(self) -> int:
+    def finish(self, closed: bool) -> int:
         return self._status
 
-    def take_back(self) -> bool:
+    def take_back(self) -> bytes | None:
         if self.is_on_its_own or self._way in (_AS_IT_COMES, _BY_ITS_ENDS):
-            return False
+            return None
         self._framer.rest()
         self._room.clear()
+        rest = self._take_unsent()
         if self.has_answered or self.has_content:
-            self.send(False)
-        else:
-            self._head, self._unsent = None, []
-            self.meter.start_over()
-            self.sequel.start_over()
-        return True
+            return rest
+        self.meter.start_over()
+        self.sequel.start_over()
+        return b""
 
     def last_words(self, status: int, error: bytes) -> bytes:
         exchange, closing = self._exchange, self.sequel.closing()

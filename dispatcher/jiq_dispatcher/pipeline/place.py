@@ -7,6 +7,7 @@ from jiq_common import causes
 from jiq_common.control.security import Security
 from jiq_common.core.dispatcher.core import DispatcherCore
 from jiq_common.core.model.worker import UNLIMITED, Worker
+from jiq_common.http.holds import hold_slot
 from jiq_common.http.hop import RELEASE_AT_HEAD_FIELD, RELEASE_FIELD
 from jiq_dispatcher.backends.hops import Hop, client_field, open_hop, private_field
 from jiq_dispatcher.config.settings import Settings
@@ -56,7 +57,7 @@ class Place:
         runs_model = ticket.answer is not None and ticket.answer.is_generated
         # An inference server gives a call up once the connection closes.
         if self._hold_after_leave and worker.limit != UNLIMITED and not runs_model:
-            exchange.hold_after_leave = self._hold_after_leave
+            hold_slot(exchange, self._hold_after_leave)
         release = RELEASE_FIELD if self._releases_websockets and exchange.head.upgrade else b""
         if ticket.route is not None and ticket.route.release_slot:
             release += RELEASE_AT_HEAD_FIELD

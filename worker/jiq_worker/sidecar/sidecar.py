@@ -8,8 +8,7 @@ from jiq_common import causes
 from jiq_common.api.calls import names_a_model, word_errors
 from jiq_common.api.guard import Guard, guard
 from jiq_common.api.silence import Silence
-from jiq_common.api.streams import StreamReader
-from jiq_common.api.whole_answers import WholeAnswer, reader_for_any
+from jiq_common.api.tally import Tally
 from jiq_common.control.messages import Limits
 from jiq_common.core.capacity.learner import UNANSWERED
 from jiq_common.core.worker.core import REFUSED, START
@@ -19,6 +18,7 @@ from jiq_common.http.access_log import AccessLog
 from jiq_common.http.exchange import Exchange
 from jiq_common.http.handler import Handler
 from jiq_common.http.head import ResponseHead
+from jiq_common.http.holds import hold_slot
 from jiq_common.http.owner import Owner
 from jiq_common.http.pool import Upstream
 from jiq_common.http.relay.protocols import upstream_for
@@ -40,13 +40,14 @@ _CAUSES = {hop.FULL: causes.REFUSED, hop.UNREACHABLE: causes.UNREACHABLE, b"": "
 class RelayedJob(Job, Owner):
     """This is the worker's record of a request, and the owner of its exchange."""
 
-    __slots__ = ("exchange", "watched_by", "silence", "_worker")
+    __slots__ = ("exchange", "watched_by", "silence", "tally", "_worker")
 
     def __init__(self, worker: HostedWorker, exchange: Exchange) -> None:
         Job.__init__(self)
         self.exchange = exchange
         self.watched_by: StrictSlots | None = None
         self.silence: Silence | None = None
+        self.tally: Tally | None = None
         self._worker = worker
 
     def on_response(self, head: ResponseHead) -> None:
@@ -66,12 +67,9 @@ class RelayedJob(Job, Owner):
             generations.first_token(monotonic(), self)
 
     def _tokens(self, ending: str) -> int:
-        reader = self.exchange.reader
         if ending != causes.COMPLETE or self.exchange.status != 200:
             return UNANSWERED
-        if isinstance(reader, StreamReader):
-            return reader.events
-        return reader.tokens() if isinstance(reader, WholeAnswer) else 0
+        return self.tally.tokens() if self.tally is not None else 0
 
     def on_end(self, ending: str) -> None:
         if self.silence is not None:
@@ -166,7 +164,7 @@ class Sidecar(Handler):
         assert isinstance(job, RelayedJob)
         if self._is_inference and names_a_model(job.exchange.head):
             # Its server gives up once the connection closes.
-            job.exchange.reader_for = reader_for_any
+            job.exchange.editor = job.tally = Tally()
             job.silence = self._app.silence
             if job.silence is not None:
                 job.silence.add(job.exchange)
@@ -174,7 +172,7 @@ class Sidecar(Handler):
             if generations is not None:
                 generations.begin(monotonic(), job)
         elif self._worker.core.settings.strict and not job.slot_free:
-            job.exchange.hold_after_leave = self._app.settings.hold_after_leave
+            hold_slot(job.exchange, self._app.settings.hold_after_leave)
             job.watched_by = self._strict_slots
             self._strict_slots.add(job.exchange, job.origin)
         upstream = self._upstream
