@@ -3,26 +3,25 @@
 import asyncio
 import os
 import signal
-import sys
 import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager, suppress
 from random import Random
-from statistics import median
 
 import aiohttp
 
-from benchmarks.report import QUICK, publish, table, verdict
-from benchmarks.support import peers, smg
+from benchmarks.report import QUICK, publish, table
+from benchmarks.support import smg
+from benchmarks.support.compiled import compiled_environment
+from benchmarks.support.contests import synthetic
 from jiq_cli.cluster.local import LocalCluster
 from jiq_common.workload.prompts.text import DEFAULT_MODEL
 from tests.support.tenants import bearer, tenants
 
 DISPATCHERS = 8
 SECONDS = 6 if QUICK else 12
-MODES = {"sidecars": False, "no sidecars": True}
+MODES = {"With sidecars": False, "Without": True}
 CHAT = "/v1/chat/completions"
-JIQ = (sys.executable, "-m", "jiq_cli")
 STEP = "1ms"
 EMULATED = ("--api", "openai", "--step-time", STEP)
 
@@ -31,9 +30,6 @@ SLOTS, CLIENTS, WORK = 16, 32, (0.05, 0.05, 0.05, 0.5)
 SHARING_SECONDS, SETTLING = 2 * SECONDS + 6, 2
 REQUESTS, TOKENS = 180, 30_000  # a minute; at 120, whole requests are too coarse a measure of 98%
 OFFERED = {"one": 40, "spread": 150, "tokens": 40}  # requests a second
-PAIRS = 200
-ROOMY = {"requests": "10000000/min", "tokens": "1000000000/min"}
-PUBLIC = "method=POST,header=x-public: 1,public"
 
 
 class Doors:
@@ -114,38 +110,18 @@ async def spending(doors, names):
             group.create_task(one(http, name))
             last[name] = time.monotonic()
     sizes = {name: TOKENS if name == "tokens" else REQUESTS for name in names}
-    return {name: (got[name], sizes[name] * (1 + (last[name] - start) / 60)) for name in names}
-
-
-async def added_time(url, name, call=None):
-    """The median ms of a tenant's request, less that of the same on a public route."""
-    times = {True: [], False: []}
-    async with session() as http:
-        for is_public in [True, False] * PAIRS:
-            headers, start = {"x-public": "1"} if is_public else bearer(name), time.perf_counter()
-            async with http.post(url, json=call, headers=headers) as answer:
-                await answer.read()
-                answer.raise_for_status()
-            times[is_public].append(time.perf_counter() - start)
-            await asyncio.sleep(0.002)  # for the peers to finish
-    return (median(times[False]) - median(times[True])) * 1e3
-
-
-@contextmanager
-def servers(count, *options):
-    first = peers.free_ports(count)
-    command = [*JIQ, "worker", "--count", count, "--listen", f"127.0.0.1:{first}", *options]
-    with peers.serving(command, first + count - 1):
-        yield [f"http://127.0.0.1:{first + number}" for number in range(count)]
+    return {name: got[name] / (sizes[name] * (1 + (last[name] - start) / 60)) for name in names}
 
 
 @contextmanager
 def cluster_of(workers, no_sidecars, **options):
     """With sidecars, the workers are synthetic ones, which have the sidecar's agent."""
-    options |= {"dispatchers": DISPATCHERS, "route": [PUBLIC], "slow_start": 0}
+    options |= {"dispatchers": DISPATCHERS, "slow_start": 0}
     with ExitStack() as running:
         if no_sidecars:
-            urls = running.enter_context(servers(workers, *(EMULATED if "api" in options else ())))
+            urls = running.enter_context(
+                synthetic(workers, *(EMULATED if "api" in options else ()))
+            )
             options |= {"no_sidecars": True, "backend": urls}
         else:
             options |= {"workers": workers} | ({"step_time": STEP} if "api" in options else {})
@@ -153,85 +129,68 @@ def cluster_of(workers, no_sidecars, **options):
 
 
 def with_apps(no_sidecars):
-    weighted = {name: {"weight": weight} for name, weight in WEIGHTS.items()}
-    table = tenants(**weighted, roomy=ROOMY, narrow={"max-slots": 1})
-    with cluster_of(SLOTS, no_sidecars, slots=1, tenants=table, server_timing=True) as cluster:
-        doors = doors_of(cluster)
-        times = [asyncio.run(added_time(doors.urls[1], name)) for name in ("roomy", "narrow")]
-        return asyncio.run(shares(doors)), times
+    weighted = tenants(**{name: {"weight": weight} for name, weight in WEIGHTS.items()})
+    return cluster_of(SLOTS, no_sidecars, slots=1, tenants=weighted, server_timing=True)
 
 
 def with_models(no_sidecars):
     requests = {"requests": f"{REQUESTS}/min"}
-    table = tenants(one=requests, spread=requests, tokens={"tokens": f"{TOKENS}/min"}, roomy=ROOMY)
-    with cluster_of(4, no_sidecars, api="openai", tenants=table) as cluster:
-        doors = doors_of(cluster)
-        added = asyncio.run(added_time(doors.urls[1] + CHAT, "roomy", chat(1)))
-        return asyncio.run(spending(doors, ["one", "spread", "tokens"])), added
+    limited = tenants(one=requests, spread=requests, tokens={"tokens": f"{TOKENS}/min"})
+    return cluster_of(4, no_sidecars, api="openai", tenants=limited)
 
 
-def with_smg():
-    with (
-        servers(4, *EMULATED) as backends,
-        smg.routers(DISPATCHERS, backends, REQUESTS, REQUESTS // 60) as urls,
-    ):
+def in_both_modes(start, measure):
+    """The two clusters mostly wait, so they run side by side."""
+
+    async def both(clusters):
+        return await asyncio.gather(*(measure(doors_of(cluster)) for cluster in clusters))
+
+    with ExitStack() as running:
+        return asyncio.run(both([running.enter_context(start(mode)) for mode in MODES.values()]))
+
+
+def used_with_smg():
+    """Its limits for tenants need gRPC servers, so each router gets the bucket for all requests."""
+    options = ["--policy", "round_robin", "--queue-size", 0, "--max-concurrent-requests", REQUESTS]
+    options += ["--rate-limit-tokens-per-second", REQUESTS // 60]
+    with synthetic(4, *EMULATED) as backends, smg.routers(DISPATCHERS, backends, *options) as urls:
         return asyncio.run(spending(Doors(urls), ["spread"]))["spread"]
 
 
-def share_row(what, parts):
-    total = sum(WEIGHTS.values())
-    error = max(abs(parts[name] * total / weight - 1) for name, weight in WEIGHTS.items())
-    cells = [f"{part:.1%}" for part in parts.values()]
-    return [what, *cells, f"{error:.1%}", verdict(error <= 0.05)]
-
-
-def budget_row(what, got, allowed, least, most):
-    share = got / allowed
-    return [what, f"{got:,}", f"{allowed:,.1f}", f"{share:.1%}", verdict(least <= share <= most)]
+def split(parts):
+    return ", ".join(f"{part:.1%}" for part in parts.values())
 
 
 def main():
-    smg.program()
-    share_rows, budget_rows, time_rows = [], [], []
-    for mode, no_sidecars in MODES.items():
-        (held, done), times = with_apps(no_sidecars)
-        share_rows += [share_row(f"{mode}: slots' time", held), share_row(f"{mode}: work", done)]
-        spent, added = with_models(no_sidecars)
-        cells = [f"{each:.2f} ms" for each in (times[0], added, times[1])]
-        time_rows.append([mode, *cells[:2], verdict(max(times[0], added) < 1), cells[2]])
-        budget_rows += [
-            budget_row(f"jiq, {mode}: requests, through one dispatcher", *spent["one"], 0.98, 1),
-            budget_row(f"jiq, {mode}: requests, spread", *spent["spread"], 0.98, 1),
-            budget_row(f"jiq, {mode}: tokens, spread", *spent["tokens"], 0.95, 1.05),
+    os.environ.update(compiled_environment())
+    held, done = zip(*in_both_modes(with_apps, shares), strict=True)
+    used = in_both_modes(with_models, lambda doors: spending(doors, OFFERED))
+    rows = [["Shares of the slots' time", *map(split, held)], ["Of the work", *map(split, done)]]
+    rows += [
+        [what, *(f"{each[name]:.1%}" for each in used)]
+        for name, what in [
+            ("spread", "Budget of requests, used"),
+            ("one", "The same, through one dispatcher"),
+            ("tokens", "Budget of tokens, used"),
         ]
-    peer = f"smg {smg.VERSION} with its mesh, none killed: requests, spread"
-    budget_rows.append(budget_row(peer, *with_smg(), 0.98, 1))
+    ]
+    due = split({name: weight / sum(WEIGHTS.values()) for name, weight in WEIGHTS.items()})
     publish(
         "budgets",
-        "## Shares and budgets\n\n"
-        f"Each run goes through {DISPATCHERS} dispatchers in plain Python on one "
-        "machine. Halfway, one is killed with SIGKILL, and `jiq up` starts it again. A tenant "
-        "that uses one dispatcher uses that one, and then another.\n\n"
-        f"Three tenants with weights of 4, 2 and 1 each keep {CLIENTS} requests open on {SLOTS} "
-        f"slots for {SHARING_SECONDS} s, with no `--strict`. A quarter of the requests take "
-        "500 ms, and the rest 50 ms. "
-        "The first tenant uses one dispatcher, and the others use all. A slot's time is "
-        "from `Server-Timing`, so it is the work and the way there and back.\n\n"
-        + table(["Share of", "57.1%", "28.6%", "14.3%", "Worst error", "Within 5%"], share_rows)
-        + f"\n\nTenants with budgets of {REQUESTS} requests or {TOKENS:,} tokens a minute "
-        f"send {OFFERED['one']} chats a second to emulated servers, or {OFFERED['spread']} where "
-        f"requests are spread, for {SECONDS} s. A budget allows its size and its "
-        "refill during the run. One of requests must be used by 98% to 100%, and one of tokens by "
-        "95% to 105%. Each of smg's routers has the same bucket, by `--max-concurrent-requests` "
-        "and `--rate-limit-tokens-per-second`, as its limits for tenants need gRPC servers.\n\n"
-        + table(["Budget", "Got", "Allowed", "Used", "Met"], budget_rows)
-        + f"\n\nThis is what a key and a budget add to the median of {PAIRS} requests, beside the "
-        "same requests on a `public` route. With `max-slots = 1` each request waits for a round "
-        "trip to all peers, as one does near the end of a budget.\n\n"
-        + table(
-            ["Workers", "HTTP, requests", "A chat, both budgets", "Under 1 ms", "A round trip"],
-            time_rows,
-        ),
+        f"""## Shares and budgets
+
+Tenants flood {DISPATCHERS} dispatchers, one of which gets SIGKILL halfway and starts again. For \
+{SHARING_SECONDS} s, three tenants with weights of 4, 2 and 1 compete for {SLOTS} slots, so they \
+are due {due}. The first uses one dispatcher, and the others use all. Then tenants with \
+{REQUESTS} requests or {TOKENS:,} tokens a minute send {min(OFFERED.values())} to \
+{max(OFFERED.values())} chats a second for {SECONDS} s. A budget allows its size and its refill \
+in that time.
+
+{table(["", *MODES], rows)}
+
+{DISPATCHERS} meshed routers of smg {smg.VERSION}, each given that limit on requests, let \
+{used_with_smg():.0%} of it through. smg's limits for tenants need gRPC servers, and were not tried.
+""",
     )
 
 

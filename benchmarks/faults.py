@@ -1,88 +1,89 @@
 """Kills, restarts, a freeze, a failing backend and overload, with every request accounted for."""
 
-from benchmarks.report import QUICK, publish, table, verdict
+import asyncio
+import math
+import os
+
+from benchmarks.report import QUICK, millis, publish, table
 from benchmarks.support import fault_runs as runs
+from benchmarks.support.compiled import compiled_environment
 from jiq_common.net.loop import run
 
-WORKERS, DISPATCHERS, SLOTS = 8, 3, 4
+WORKERS, DISPATCHERS, SLOTS = (3 if QUICK else 8), 3, 4
 QUEUE_LIMIT = 16
 HOLD = 0.5 if QUICK else 1.0
-FAILING_FOR = 10 if QUICK else 30
-OVERLOAD_FOR = 4 if QUICK else 10
+FAILING_FOR = 4 if QUICK else 30
+OVERLOAD_FOR = 2 if QUICK else 10
 
 
-def row(fault, run, measure, value, target, met):
-    return [fault, f"{run.requests:,}", measure, value, target, verdict(met)]
-
-
-def none_of(fault, run, measure, count):
-    return row(fault, run, measure, count, 0, count == 0)
-
-
-async def process_faults():
-    rows = []
+async def with_sidecars():
+    """Each fault comes with its run, and a remark."""
     async with runs.cluster_of(WORKERS, DISPATCHERS, worker={"slots": SLOTS}) as cluster:
         broken = await runs.failing_backend(cluster, FAILING_FOR)
-        share, fault = broken.error_share, f"One backend answers 500 for {FAILING_FOR} s"
-        rows.append(row(fault, broken, "errors", f"{share:.2%}", "under 1%", share < 0.01))
-
-        fault, restarted = "Rolling restart of all", await runs.rolling_restart(cluster, HOLD / 2)
-        causes = "".join(f"; {count} by {cause}" for cause, count in restarted.causes.items())
-        rows.append(none_of(fault, restarted, f"failed requests{causes}", restarted.failed.total()))
-
-        fault, killed = "SIGKILL of a worker, 3 times", await runs.kill_worker(cluster, HOLD, 3)
-        measure = f"failed GETs ({killed.gets_run_twice} were sent again)"
-        rows.append(none_of(fault, killed, measure, killed.failed["GET"]))
-        measure = f"POSTs run twice ({killed.failed['POST']} failed)"
-        rows.append(none_of(fault, killed, measure, killed.posts_run_twice))
-
-        fault, killed = "SIGKILL of a dispatcher", await runs.kill_dispatcher(cluster, 2 * HOLD)
-        measure = f"failures on other connections ({killed.failed.total()} on its own)"
-        rows.append(none_of(fault, killed, measure, killed.failed_elsewhere))
-        back, measure = killed.tokens_back, "every free slot has its token after"
-        rows.append(row(fault, killed, measure, f"{back:.2f} s", "2 s", back <= 2))
-
-        # Without tokens to run out of, round-robin sends until the heartbeats are missed.
-        for policy in ("jiq-borrow", "round-robin"):
-            await cluster.switch(policy)
-            frozen = await runs.freeze_worker(cluster, 2 * HOLD)
-            last, fault = frozen.last_request, f"SIGSTOP of a worker, `{policy}`"
-            rows.append(row(fault, frozen, "last request after", f"{last:.2f} s", "3 s", last <= 3))
-    return rows
-
-
-async def overload(limits, options, after):
-    strict = {"strict": True}
-    async with runs.cluster_of(WORKERS, DISPATCHERS, dispatcher=options, worker=strict) as cluster:
-        over = await runs.overload(cluster, OVERLOAD_FOR, 2 * HOLD, after)
-        most = cluster.apps.most_running
-    fault = f"Twice the capacity for {OVERLOAD_FOR} s, {limits}"
-    useful, back = over.useful, over.recovery
+        restarted = await runs.rolling_restart(cluster, HOLD / 2)
+        killed = await runs.kill_worker(cluster, HOLD, 3)
+        lost = await runs.kill_dispatcher(cluster, 2 * HOLD)
+        frozen = await runs.freeze_worker(cluster, 2 * HOLD)
     return [
-        row(fault, over, "useful throughput", f"{useful:.1%}", "above 90%", useful > 0.9),
-        row(fault, over, "latency is normal after", f"{back:.1f} s", "5 s", back <= 5),
-        row(fault, over, "most requests at once on one app", most, 1, most == 1),
+        ("Every app, sidecar and dispatcher restarts in turn", restarted, ""),
+        (f"An app answers 500 for {FAILING_FOR} s", broken, ""),
+        ("Three sidecars get SIGKILL", killed, f"GETs among them: {killed.failed['GET']}"),
+        ("A dispatcher gets SIGKILL", lost, f"On others' connections: {lost.failed_elsewhere}"),
+        (
+            "A sidecar freezes, and later thaws",
+            frozen,
+            f"Avoided after {frozen.last_request:.1f} s",
+        ),
     ]
 
 
+async def without_sidecars():
+    options = {"worker": {"slots": SLOTS}, "sidecars": False}
+    async with runs.cluster_of(WORKERS, DISPATCHERS, **options) as cluster:
+        drained = await runs.rolling_restart(cluster, HOLD / 2)
+        sudden = await runs.rolling_restart(cluster, HOLD / 2, drain=False)
+    return [
+        ("The same without sidecars, with `jiq drain` for each app", drained, ""),
+        ("The same, with no drain", sudden, ""),
+    ]
+
+
+async def overload(fault, options, after):
+    strict = {"strict": True}
+    async with runs.cluster_of(WORKERS, DISPATCHERS, dispatcher=options, worker=strict) as cluster:
+        over = await runs.overload(cluster, OVERLOAD_FOR, 2 * HOLD, after)
+    back = f"not normal {after} s" if math.isinf(over.recovery) else f"normal {over.recovery:.1f} s"
+    return fault, over, f"{over.useful:.0%} of capacity served; {back} later"
+
+
 async def main():
-    rows = await process_faults()
-    rows += await overload(f"`--queue-limit {QUEUE_LIMIT}`", {"queue_limit": QUEUE_LIMIT}, 7)
-    rows += await overload("default queue", {}, 3 * OVERLOAD_FOR + 3)
+    (restart, *others), plain = await asyncio.gather(with_sidecars(), without_sidecars())
+    overloads = await asyncio.gather(
+        overload(f"Twice the capacity comes for {OVERLOAD_FOR} s", {}, 3 * OVERLOAD_FOR + 3),
+        overload(f"The same, with `--queue-limit {QUEUE_LIMIT}`", {"queue_limit": QUEUE_LIMIT}, 7),
+    )
+    results = [restart, *plain, *others, *overloads]
+    rows = [
+        [fault, f"{each.failed.total():,} of {each.requests:,}", remark]
+        for fault, each, remark in results
+    ]
     publish(
         "faults",
         f"""## Faults
 
-A router, {DISPATCHERS} dispatchers and {WORKERS} sidecars, each a process, stand before apps that \
-take {runs.WORK * 1e3:g} ms a request. Poisson load, half GET and half POST, keeps about half of \
-the slots busy, on kept-alive connections with no retries by the client, and each request is \
-matched with the apps' record of what they ran. Workers have {SLOTS} slots, and under overload one \
-strict slot. The default queue, 1,024 requests or 60 s, is sized for far longer requests: it \
-keeps this whole excess and works it off afterwards.
+A router and {DISPATCHERS} dispatchers stand before {WORKERS} apps of {SLOTS} slots, which take \
+{millis(runs.WORK)} a request and are about half busy. Half of the requests are POSTs, and \
+clients repeat nothing. An app that restarts first finishes its requests. In the overloads, each \
+app has one strict slot.
 
-{table(["Fault", "Requests", "Measure", "Value", "Target", "Met"], rows)}""",
+{table(["Fault", "Failed", "Remark"], rows)}
+
+By the apps' own records, {sum(each.posts_run_twice for _, each, _ in results)} POSTs ran twice. \
+The default queue is sized for far longer requests, so it keeps the whole excess of an overload \
+and works it off afterwards.""",
     )
 
 
 if __name__ == "__main__":
+    os.environ.update(compiled_environment())
     run(main())

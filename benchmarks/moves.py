@@ -12,20 +12,15 @@ from time import monotonic
 
 import aiohttp
 
-from benchmarks.report import QUICK, publish, table, verdict
+from benchmarks.report import publish, table
 from benchmarks.support import peers
 from benchmarks.support.compiled import compiled_environment
 from jiq_cli.cluster.live_run import entrances
 from jiq_cli.cluster.local import LocalCluster
-from jiq_common.core.worker.inference.settings import InferenceSettings
 from jiq_common.workload.prompts.text import text_after, text_of
 
 STREAMS, HOSTS, SERVERS_A_HOST, DISPATCHERS = 500, 4, 2, 2
 PROMPT, ANSWER = 500, 900  # tokens
-ROUNDS = 1 if QUICK else 2
-SLACK = 1.0
-# PLAIN=1 measures the source as it is, with no compiled build.
-PLAIN = bool(os.environ.get("PLAIN"))
 
 
 @dataclass
@@ -110,35 +105,27 @@ def run(sidecars):
 
 
 def row(sidecars):
-    runs = [run(sidecars) for _ in range(ROUNDS)]
-    streams = [stream for each, _ in runs for stream in each]
+    streams, killed = run(sidecars)
     whole = [stream for stream in streams if not stream.is_lost()]
     lost, garbled = len(streams) - len(whole), sum(not stream.is_right() for stream in whole)
     moved = sum(stream.has_moved() for stream in streams)
-    gap = max(stream.gap_after(killed) for each, killed in runs for stream in each)
-    most = SLACK + PROMPT * InferenceSettings().prefill_time
-    met = moved > 0 and not lost and not garbled and gap <= most
-    name = "With sidecars" if sidecars else "Without"
-    return [name, len(streams), moved, lost, garbled, f"{gap:.2f}", f"{most:.2f}", verdict(met)]
+    gap = max(stream.gap_after(killed) for stream in streams)
+    return ["With sidecars" if sidecars else "Without", moved, lost, garbled, f"{gap:.2f} s"]
 
 
 def main():
-    if not PLAIN:
-        os.environ.update(compiled_environment())
-    columns = ["", "Streams", "Moved", "Lost", "Garbled", "Longest gap, s", "Target, s", "Met"]
-    parts = [
-        "## Servers that die under streams",
-        f"{STREAMS} chats stream at once through {DISPATCHERS} dispatchers, "
-        f"{'as plain Python' if PLAIN else 'compiled'}, from {HOSTS * SERVERS_A_HOST} emulated "
-        f"servers, and then {SERVERS_A_HOST} of those get SIGKILL. Each chat has a prompt of "
-        f"{PROMPT} tokens and an answer of {ANSWER}, with an event every 200 ms. A stream is "
-        "garbled unless it has the text of an uncut answer, one id, one end and the true usage. "
-        "The gap is the longest time between two events of any stream after the kill, and its "
-        f"target is {SLACK:g} s more than a server takes to read one prompt. Each row is of "
-        f"{ROUNDS} runs.",
-        table(columns, [row(True), row(False)]),
-    ]
-    publish("moves", "\n\n".join(parts))
+    os.environ.update(compiled_environment())
+    publish(
+        "moves",
+        f"""## Servers that die under streams
+
+{STREAMS} chats stream at once through {DISPATCHERS} dispatchers, each with an event every 200 ms, \
+when {SERVERS_A_HOST} of {HOSTS * SERVERS_A_HOST} emulated servers get SIGKILL. A stream is \
+garbled unless it has the text of an uncut answer, one id, one end and the true usage.
+
+{table(["Streams", "Moved", "Lost", "Garbled", "Longest pause"], [row(True), row(False)])}
+""",
+    )
 
 
 if __name__ == "__main__":

@@ -7,13 +7,14 @@ from contextlib import ExitStack
 
 import psutil
 
-from benchmarks.report import QUICK, publish, table, verdict
+from benchmarks.report import QUICK, publish, table
 from benchmarks.support import peers
 from benchmarks.support.peers import Server
 from benchmarks.support.proxies import Servers
 from jiq_common.net.loop import raise_file_limit
 
-CONNECTIONS = 2_000 if QUICK else 10_000
+CONNECTIONS = 2_000 if QUICK else 9_000
+FILES = 2 * CONNECTIONS + 500  # HAProxy sets two aside for each connection
 BODY = (1 << 27) if QUICK else (1 << 30)
 SLOW = 100e6  # bytes a second, far below what the other side offers
 STALL = 2.0
@@ -77,8 +78,8 @@ def upload_growth(servers: Servers) -> float:
 
 
 def main() -> None:
-    if raise_file_limit() < CONNECTIONS + 100:
-        raise SystemExit(f"this needs {CONNECTIONS + 100} open files; raise `ulimit -n`")
+    if raise_file_limit() < FILES:
+        raise SystemExit(f"this needs {FILES} open files; raise `ulimit -n`")
     with Servers() as servers:
         origin = servers.enter_context(peers.nginx_origin(BODY))
         dispatcher = servers.dispatcher("--backend", origin.url)
@@ -86,22 +87,23 @@ def main() -> None:
         download = download_growth(dispatcher)
         idle = with_idle_connections(dispatcher, CONNECTIONS)
         upload = upload_growth(servers)
-    body = f"{BODY >> 20:,} MiB"
+        _, sidecar = servers.cluster(origin, 1)
+        sidecar_resting = megabytes(sidecar)
+        rival = servers.enter_context(peers.haproxy([origin.url], connections=CONNECTIONS + 100))
+        theirs = [with_idle_connections(rival, count) for count in (1, CONNECTIONS)]
     rows = [
-        ["At rest", f"{resting:.0f}", "", ""],
-        [f"With {CONNECTIONS:,} idle connections", f"{idle:.0f}", 200, verdict(idle < 200)],
-        [f"Growth, {body} to a slow client", f"{download:.1f}", 20, verdict(download < 20)],
-        [f"Growth, {body} to a slow backend", f"{upload:.1f}", 20, verdict(upload < 20)],
+        ["A dispatcher", f"{resting:.0f} MB", f"{idle:.0f} MB"],
+        ["A sidecar", f"{sidecar_resting:.0f} MB", ""],
+        [f"HAProxy {peers.version('haproxy')}", *(f"{each:.0f} MB" for each in theirs)],
     ]
     publish(
         "proxy_memory",
-        f"""## A dispatcher's memory
+        f"""## Memory
 
-The resident size of one dispatcher. Each idle connection has carried one request. The slow party
-reads nothing for {STALL:g} s and then {SLOW / 1e6:g} MB/s, and the growth is the peak over the size
-before. Socket buffers in the kernel are not counted.
+{table(["Resident size", "At rest", f"With {CONNECTIONS:,} idle connections"], rows)}
 
-{table(["Case", "MB", "Under", "Met"], rows)}
+A dispatcher that relays {BODY >> 20:,} MiB to a slow client or a slow server grows by at most \
+{max(download, upload):.1f} MB. The kernel's socket buffers are not counted.
 """,
     )
 

@@ -1,15 +1,25 @@
 """Each benchmark's section of docs/benchmarks.md."""
 
 import fcntl
+import os
+import platform
 import re
 import sys
+import tomllib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from benchmarks import headlines
+import psutil
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+from benchmarks import headlines
+from benchmarks.support.compiled import source_digest
+from hatch_build import TREE
+
 QUICK = "--quick" in sys.argv
+PAGE = TREE / ("build/quick" if QUICK else "docs") / "benchmarks.md"
+MOST_STOLEN = 0.03
+_AT_START = psutil.cpu_times()
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -29,28 +39,32 @@ def at_most(what: str, ratio: float, target: float) -> list[str]:
     return [what, f"{ratio:.2f}", f"at most {target}", verdict(ratio <= target)]
 
 
+def millis(seconds: float) -> str:
+    return f"{seconds * 1e3:,.0f} ms"
+
+
+def picture(name: str) -> Path:
+    """Where the page's `img/NAME` is drawn."""
+    (PAGE.parent / "img").mkdir(parents=True, exist_ok=True)
+    return PAGE.parent / "img" / name
+
+
 def publish(name: str, markdown: str) -> None:
-    """Print a section, which starts with a `##` heading, and unless --quick put it on the page."""
+    """Print a section, which starts with a heading, and put it on the page."""
     print(markdown, flush=True)
-    if not QUICK:
-        rewrite(name, f"{markdown.strip()}\n\nCommand: `make bench ARGS={name}`")
-
-
-def warn(name: str, warning: str) -> None:
-    """End a section with a warning, which stands until the section is measured again."""
-    if not QUICK:
-        end = f"<!-- end {name} -->"
-        page = PAGE.read_text(encoding="utf-8")
-        PAGE.write_text(page.replace(end, f"\n**{warning}**\n{end}"), encoding="utf-8")
-
-
-def rewrite(name: str, markdown: str) -> None:
+    section = f"{markdown.strip()}\n\n{_disturbance()}{_stamp(name)}"
+    PAGE.parent.mkdir(parents=True, exist_ok=True)
     with PAGE.open("a+", encoding="utf-8") as page:
         fcntl.flock(page, fcntl.LOCK_EX)
         page.seek(0)
-        text = with_headlines(with_section(page.read(), name, markdown))
+        text = with_headlines(with_section(page.read(), name, section))
         page.truncate(0)
         page.write(text)
+
+
+def is_current(name: str) -> bool:
+    """Whether the page has this section as this kind of machine measured it for this source."""
+    return PAGE.exists() and _stamp(name) in PAGE.read_text(encoding="utf-8")
 
 
 def with_section(text: str, name: str, markdown: str) -> str:
@@ -61,6 +75,26 @@ def with_section(text: str, name: str, markdown: str) -> str:
 
 
 def with_headlines(text: str) -> str:
-    return with_section(
-        text, "headlines", table(["What", "Figure", "Method"], headlines.rows(text))
+    return with_section(text, "headlines", table(["What", "Figure"], headlines.rows(text)))
+
+
+def _stamp(name: str) -> str:
+    version = tomllib.loads((TREE / "pyproject.toml").read_text())["project"]["version"]
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, TypeError):
+        processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    return (
+        f"<sub>`make bench ARGS={name}`: jiq {version}, {os.cpu_count()} cores ({processor}), "
+        f"{platform.system()}, Python {platform.python_version()}</sub>"
+        f"<!--source:{source_digest()}-->"
     )
+
+
+def _disturbance() -> str:
+    """Only Linux reports the CPU time that the host of a virtual machine gave to others."""
+    now = psutil.cpu_times()
+    stolen = getattr(now, "steal", 0) - getattr(_AT_START, "steal", 0)
+    share = stolen and stolen / (sum(now) - sum(_AT_START))
+    if share <= MOST_STOLEN:
+        return ""
+    return f"**The virtual machine's host took {share:.0%} of the CPU time during this run.**\n\n"

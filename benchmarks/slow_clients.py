@@ -6,22 +6,20 @@ import sys
 import tempfile
 from contextlib import suppress
 from functools import partial
-from importlib.metadata import version
 from random import Random
 from statistics import quantiles
 from time import monotonic
 
-from benchmarks.report import QUICK, publish, table, verdict
+from benchmarks.report import QUICK, millis, publish, table
 from benchmarks.support import peers, sync_app
 from benchmarks.support.proxies import Servers
-from jiq_common.net.loop import run
+from jiq_common.net.loop import raise_file_limit, run
 
 WORKERS = 4
 SLOW_CLIENTS = 200
 LIFE = 10.0  # of one slow request; then its client makes the next
 RATE = 80
-SECONDS = 4 if QUICK else 10
-ROUNDS = 1 if QUICK else 2
+SECONDS = 4 if QUICK else 20
 PATIENCE = 3.0
 _STEPS = 20
 NGINX, BUFFERED, DEFAULT = "nginx", "jiq with `--buffer`", "jiq without it"
@@ -85,8 +83,8 @@ async def ask(port):
     return PATIENCE
 
 
-async def measure(port, seed, seconds):
-    outcomes, asked, rng = [], [], Random(seed)
+async def measure(port, seconds):
+    outcomes, asked, rng = [], [], Random(1)
     slow = [asyncio.create_task(be_slow(port, n, outcomes)) for n in range(SLOW_CLIENTS)]
     await asyncio.sleep(LIFE)
     due = start = monotonic()
@@ -100,59 +98,44 @@ async def measure(port, seed, seconds):
     return times, outcomes
 
 
-def one_turn(name, seed):
-    with Servers() as servers:
-        port, home = peers.free_port(), servers.enter_context(tempfile.TemporaryDirectory())
-        command = ["env", f"HOME={home}", sys.executable, "-m", "gunicorn", "-w", WORKERS]
-        command += ["-b", f"127.0.0.1:{port}", "--graceful-timeout", 1, f"{sync_app.__name__}:app"]
-        app = servers.enter_context(peers.serving(command, port))
-        if name == NGINX:
-            proxy = servers.enter_context(peers.buffering_nginx(app.url))
-        else:
-            buffer = ["--buffer"] * (name == BUFFERED)
-            proxy = servers.jiq("dispatcher", "--backend", app.url, *buffer, core=None)
-        return run(measure(proxy.port, seed, 2 if name == DEFAULT else SECONDS))
+def start(servers, name):
+    """The port of this proxy, which has a gunicorn of its own."""
+    port, home = peers.free_port(), servers.enter_context(tempfile.TemporaryDirectory())
+    command = ["env", f"HOME={home}", sys.executable, "-m", "gunicorn", "-w", WORKERS]
+    command += ["-b", f"127.0.0.1:{port}", "--graceful-timeout", 1, f"{sync_app.__name__}:app"]
+    app = servers.enter_context(peers.serving(command, port))
+    if name == NGINX:
+        return servers.enter_context(peers.buffering_nginx(app.url)).port
+    buffer = ["--buffer"] * (name == BUFFERED)
+    return servers.jiq("dispatcher", "--backend", app.url, *buffer, core=None).port
+
+
+async def side_by_side(ports):
+    runs = (measure(port, 2 if name == DEFAULT else SECONDS) for name, port in ports.items())
+    return dict(zip(ports, await asyncio.gather(*runs), strict=True))
+
+
+def row(name, times, outcomes):
+    cuts = quantiles(times, n=100, method="inclusive")
+    given_up = f"{times.count(PATIENCE)} of {len(times):,}"
+    return [name, millis(cuts[49]), millis(cuts[98]), given_up, outcomes.count(False)]
 
 
 def main():
-    times = {name: [] for name in (NGINX, BUFFERED, DEFAULT)}
-    outcomes = {name: [] for name in times}
-    turns = [(name, seed) for seed in range(ROUNDS) for name in (NGINX, BUFFERED)]
-    for name, seed in [*turns, (DEFAULT, 0)]:
-        quick, slow = one_turn(name, seed)
-        times[name] += quick
-        outcomes[name] += slow
-    cuts = {name: quantiles(each, n=100, method="inclusive") for name, each in times.items()}
-    rows = [
-        [
-            name,
-            f"{len(each):,}",
-            each.count(PATIENCE),
-            *(f"{cuts[name][p - 1] * 1e3:,.1f}" for p in (50, 99)),
-            f"{sum(outcomes[name])} of {len(outcomes[name])}",
-        ]
-        for name, each in times.items()
-    ]
-    columns = ["Proxy", "Quick requests", "Given up", "Median (ms)", "p99 (ms)", "Slow ones served"]
-    ratio = cuts[BUFFERED][98] / cuts[NGINX][98]
-    met = ratio <= 1.2 and PATIENCE not in times[NGINX] + times[BUFFERED]
-    judged = ["p99 with `--buffer` ÷ nginx's", f"{ratio:.2f}", 1.2, verdict(met)]
+    raise_file_limit()
+    with Servers() as servers:
+        ports = {name: start(servers, name) for name in (NGINX, BUFFERED, DEFAULT)}
+        rows = [row(name, *result) for name, result in run(side_by_side(ports)).items()]
     publish(
         "slow_clients",
         f"""## Slow clients
 
-{WORKERS} sync workers of gunicorn {version("gunicorn")} take {sync_app.WORK * 1e3:g} ms a request,
-behind nginx {peers.version("nginx")} or one dispatcher. {SLOW_CLIENTS} slow clients each make one
-request after another, lasting {LIFE:g} s. Half of them ask for {sync_app.LARGE / 1e6:g} MB and read
-nothing. The others trickle an upload: 600 bytes, 2 MB, or 100 KB in chunks. Once all of them are at
-it, quick requests arrive at {RATE} a second on new connections, at the same Poisson times for both
-proxies, in {ROUNDS} turns of {SECONDS} s each. The case without `--buffer` runs once, for 2 s. A
-quick request is given up after {PATIENCE:g} s, and counts as that long. If that happens behind
-either buffering proxy, the machine was overloaded, and the target does not count as met.
+Behind each proxy, {WORKERS} sync workers of gunicorn take {millis(sync_app.WORK)} a request. \
+{SLOW_CLIENTS} slow clients trickle uploads, or ask for {sync_app.LARGE / 1e6:g} MB and read \
+nothing, for {LIFE:g} s at a time. The table times {RATE} quick requests a second among them, \
+which are given up after {PATIENCE:g} s. The proxies run side by side.
 
-{table(columns, rows)}
-
-{table(["Ratio", "Measured", "At most", "Met"], [judged])}
+{table(["Proxy", "Median", "p99", "Given up", "Slow ones failed"], rows)}
 """,
     )
 

@@ -2,6 +2,7 @@
 
 `python -m benchmarks.support.compiled` prints the folder, to be put on PYTHONPATH. The libraries
 are kept in the user's cache by the hash of their source, so that checkouts share them.
+JIQ_BUILD names a ready folder to use instead, such as that of an earlier commit.
 """
 
 import fcntl
@@ -27,11 +28,17 @@ KEPT = 12
 @cache
 def compiled_path():
     """A folder to put first on the module path. A change to the source gives another."""
-    files = [path for package in PACKAGES for path in package.rglob("*") if path.is_file()]
-    files = [path for path in files if "__pycache__" not in path.parts]
-    target = TREE / "build" / "compiled" / _digest(files)
+    if ready := os.environ.get("JIQ_BUILD"):
+        return Path(ready)
+    target = TREE / "build" / "compiled" / source_digest()
     libraries = _libraries()
     return _made_once(target, lambda draft: _install(libraries, draft))
+
+
+@cache
+def source_digest():
+    files = [path for package in PACKAGES for path in package.rglob("*") if path.is_file()]
+    return _digest(path for path in files if "__pycache__" not in path.parts)
 
 
 def compiled_environment():

@@ -6,7 +6,7 @@
 import asyncio
 import signal
 from collections import Counter
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 from statistics import mean
 from time import monotonic
 from types import SimpleNamespace
@@ -21,7 +21,8 @@ WORK = 0.1
 async def cluster_of(workers, dispatchers, **options):
     async with Apps(workers) as apps, Cluster(apps.urls, dispatchers, **options) as cluster:
         cluster.apps = apps
-        await cluster.until_tokens_equal_slots()
+        if cluster.workers:
+            await cluster.until_tokens_equal_slots()
         yield cluster
 
 
@@ -58,15 +59,40 @@ async def kill_worker(cluster, hold, times=1):
     return account(cluster, load)
 
 
-async def rolling_restart(cluster, hold):
+async def rolling_restart(cluster, hold, drain=True):
+    """Each app is down for `hold`, while its sidecar is stopped. Then the dispatchers restart.
+
+    An app with no sidecar is drained first, if `drain`.
+    """
     statuses = set()
+
+    @asynccontextmanager
+    async def stopped(role):
+        statuses.add(await role.stop())
+        yield
+        role.start()
+
+    @asynccontextmanager
+    async def drained(url):
+        await cluster.operate("drain", "--wait", url)
+        yield
+        await cluster.operate("restore", url)
+
+    outages = [stopped(role) for role in cluster.workers]
+    outages = outages or [drained(url) if drain else nullcontext() for url in cluster.apps.urls]
     async with load_on(cluster, 0.4) as load:
-        for role in [*cluster.workers, *cluster.dispatchers]:
+        for index, outage in enumerate(outages):
             await asyncio.sleep(hold)
+            async with outage:
+                await cluster.apps.stop(index)
+                await asyncio.sleep(hold)
+                await cluster.apps.start(index)
+            await cluster.until_whole()
+        for role in cluster.dispatchers:
             statuses.add(await role.stop())
             role.start()
             await cluster.until_whole()
-        await asyncio.sleep(hold)
+            await asyncio.sleep(hold)
     return account(cluster, load, exit_statuses=statuses)
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jiq_lab.reports.plots import COLOURS
 
 INK, FAINT = "#1f2328", "#656d76"
-FILLS = {"ours": COLOURS[0], "kin": "#8fc1e0", "peer": "#aab1b9", "single": "#aab1b9"}
+FILLS = {"ours": COLOURS[0], "peer": "#aab1b9", "single": "#aab1b9"}
 SET_APART = 0.45
 """The gap above the single balancer, which is the mark to meet rather than a rival."""
 
@@ -19,7 +19,7 @@ class Bar(NamedTuple):
     name: str
     policy: str
     times: tuple[float, float]
-    kind: Literal["ours", "kin", "peer", "single"]
+    kind: Literal["ours", "peer", "single"]
 
 
 class Panel(NamedTuple):
@@ -32,7 +32,7 @@ def draw(
 ) -> None:
     height = 1.7 + 0.6 * len(bars)  # inches
     figure = Figure((10, height), facecolor="white")
-    figure.text(0.025, 1 - 0.354 / height, title, size=16, weight="bold", color=INK)
+    figure.text(0.025, 1 - 0.354 / height, title, size=14, weight="bold", color=INK)
     figure.text(0.025, 1 - 0.649 / height, subtitle, size=10.5, color=FAINT)
     margins = {"left": 0.215, "right": 0.975, "top": 1 - 1.21 / height, "bottom": 0.4 / height}
     left, right = figure.subplots(1, 2, gridspec_kw={**margins, "wspace": 0.07})
@@ -58,7 +58,6 @@ def draw(
                 1, row, "a lone balancer\nsees every request", size=9.5, color=FAINT,
                 style="italic", ha="right", va="center", transform=right.get_yaxis_transform(),
             )  # fmt: skip
-    path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=180, metadata={"Software": None})
 
 

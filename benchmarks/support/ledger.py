@@ -4,10 +4,10 @@ import asyncio
 import itertools
 import random
 import re
-import socket
 from collections import Counter, deque
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 from time import monotonic
 
 from aiohttp import web
@@ -28,20 +28,29 @@ class Apps(AsyncExitStack):
         self.running = [Counter() for _ in range(count)]  # by method
         self.most_running = 0  # on any one
         self.failing = set()
-        self._sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-        self._ports = [sock.getsockname()[1] for sock in self._sockets]
-        self.urls = [f"http://127.0.0.1:{port}" for port in self._ports]
+        self._ports, self._runners = [0] * count, [None] * count
 
     async def __aenter__(self):
-        runner = web.ServerRunner(web.Server(self._handle, access_log=None), shutdown_timeout=1)
-        await runner.setup()
-        self.push_async_callback(runner.cleanup)
-        for sock in self._sockets:
-            await web.SockSite(runner, sock).start()
+        for index in range(len(self._ports)):
+            await self.start(index)
+            self.push_async_callback(self.stop, index)
+        self.urls = [f"http://127.0.0.1:{port}" for port in self._ports]
         return self
 
-    async def _handle(self, request):
-        index = self._ports.index(request.get_extra_info("sockname", (0, self._ports[0]))[1])
+    async def start(self, index):
+        server = web.Server(partial(self._handle, index), access_log=None)
+        self._runners[index] = runner = web.ServerRunner(server, shutdown_timeout=1)
+        await runner.setup()
+        await web.TCPSite(runner, "127.0.0.1", self._ports[index]).start()
+        self._ports[index] = runner.addresses[0][1]
+
+    async def stop(self, index):
+        """As servers do on SIGTERM, it stops listening, finishes its requests and closes."""
+        if runner := self._runners[index]:
+            self._runners[index] = None
+            await runner.cleanup()
+
+    async def _handle(self, index, request):
         name, running = request.path[1:], self.running[index]
         self.runs[name] += 1
         if index in self.failing:

@@ -14,8 +14,9 @@ from http.client import HTTPConnection
 from itertools import takewhile
 from random import Random
 
-from benchmarks.support.open_loop import Call, Cost, cost_of_each
-from benchmarks.support.peers import _accepts, free_ports, serving
+from benchmarks.support.contests import synthetic
+from benchmarks.support.open_loop import Call, cost_of_each
+from benchmarks.support.peers import _accepts, free_ports, haproxy, serving
 from benchmarks.support.proxies import precise_cpu_seconds
 from jiq_common.net.loop import run
 from jiq_common.workload.prompts.chats import each_turn, parse_chats
@@ -23,7 +24,6 @@ from jiq_common.workload.prompts.text import DEFAULT_MODEL, text_of
 
 SERVERS = 64
 RATE, SERVICE = 288, 0.2  # load 0.9 on servers of one slot
-WIDE_RATE, WIDE_SERVICE = 2000, 0.4
 CHATS = "rate=120,think=2,system=500,document=1000"
 TENANTS = 8
 CHAT_OPTIONS = (
@@ -42,28 +42,28 @@ class Cluster:
     def used(self) -> float:
         return sum(map(precise_cpu_seconds, self.pids))
 
-    def cost(self, calls: Iterator[Call], warm_up: float, seconds: float) -> Cost:
-        """The CPU time is that of all dispatchers."""
+    def cost(self, calls: Iterator[Call], warm_up: float, seconds: float) -> float:
+        """The CPU seconds of all balancers for one request."""
         some = list(takewhile(lambda call: call[0] < warm_up + seconds, calls))
         return run(cost_of_each(some, self.ports, warm_up, self.used))
 
-    def idle_share(self, rest: float, seconds: float) -> float:
-        time.sleep(rest)
+    def idle_share(self, seconds: float) -> float:
         before = self.used()
         time.sleep(seconds)
         return (self.used() - before) / seconds
 
 
 @contextmanager
-def cluster(
-    jiq: Sequence[str],
-    count: int,
-    servers: str,
-    options: Sequence[str] = (),
-    *,
-    peered: bool = True,
-) -> Iterator[Cluster]:
-    """`servers` is "sidecars", or for plain backends "one-slot", "wide" or "inference"."""
+def haproxies(count: int) -> Iterator[Cluster]:
+    with synthetic(SERVERS) as urls, ExitStack() as running:
+        servers = [running.enter_context(haproxy(urls)) for _ in range(count)]
+        yield Cluster([each.pid for each in servers], [each.port for each in servers])
+
+
+@contextmanager
+def cluster(count: int, servers: str, options: Sequence[str] = ()) -> Iterator[Cluster]:
+    """`servers` is "sidecars", or for plain backends "one-slot" or "inference"."""
+    jiq = (sys.executable, "-m", "jiq_cli")
     first = free_ports(SERVERS + 2 * count)
     backends = range(first, first + SERVERS)
     ports = range(backends.stop, backends.stop + count)
@@ -71,10 +71,8 @@ def cluster(
     command = [*jiq, "worker", "--count", SERVERS, "--listen", f"127.0.0.1:{first}"]
     if servers != "sidecars":
         options = [*options, *(f"--backend=127.0.0.1:{port}" for port in backends)]
-        options += [f"--peer={control}" for control in controls if peered]
-    if servers == "wide":
-        command = [sys.executable, "-m", "benchmarks.support.sleeper", WIDE_SERVICE, *backends]
-    elif servers == "inference":
+        options += [f"--peer={control}" for control in controls]
+    if servers == "inference":
         command += ["--api", "openai"]
     with ExitStack() as stack:
         processes: list[subprocess.Popen] = []
@@ -82,10 +80,10 @@ def cluster(
             stack.enter_context(serving(command, backends[-1]))
         secret = stack.enter_context(tempfile.NamedTemporaryFile("w", buffering=1))
         print(secrets.token_hex(), file=secret)
-        options = [*options, f"--secret-file={secret.name}"] if peered else options
+        options = [*options, f"--secret-file={secret.name}"]
         stack.callback(_stop, processes)
         for port, control in zip(ports, controls, strict=True):
-            own = [f"--listen=127.0.0.1:{port}", *[f"--control={control}"] * peered]
+            own = [f"--listen=127.0.0.1:{port}", f"--control={control}"]
             # On a machine that is short of CPU, the load and the servers still keep their times.
             words = ["nice", *jiq, "dispatcher", *own, *options, "--log-level=error"]
             processes.append(subprocess.Popen(words))

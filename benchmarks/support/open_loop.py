@@ -3,24 +3,14 @@
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
 from random import Random
-from statistics import fmean
-from time import monotonic
-from typing import NamedTuple
 
 import httptools
 
 Call = tuple[float, bytes]  # when it is sent, in seconds from the start, and the request
 
 
-class Cost(NamedTuple):
-    """Both are in seconds, for one request."""
-
-    cpu: float
-    response: float
-
-
 class _Connection(asyncio.Protocol):
-    def __init__(self, idle: list["_Connection"], answers: list[tuple[int, float]]) -> None:
+    def __init__(self, idle: list["_Connection"], answers: list[int]) -> None:
         self._idle, self._answers = idle, answers
         self._parser = httptools.HttpResponseParser(self)
 
@@ -28,24 +18,23 @@ class _Connection(asyncio.Protocol):
         self.transport = transport
 
     def send(self, request):
-        self._sent = monotonic()
         self.transport.write(request)
 
     def data_received(self, data):
         self._parser.feed_data(data)
 
     def on_message_complete(self):
-        self._answers.append((self._parser.get_status_code(), monotonic() - self._sent))
+        self._answers.append(self._parser.get_status_code())
         self._idle.append(self)
 
 
 async def cost_of_each(
     calls: Iterable[Call], ports: Sequence[int], warm_up: float, used: Callable[[], float]
-) -> Cost:
+) -> float:
     """Send each call to a random port. `used` is the CPU time so far. The warm-up is left out."""
     loop, rng = asyncio.get_running_loop(), Random(1)
     idle: dict[int, list[_Connection]] = {port: [] for port in ports}
-    answers: list[tuple[int, float]] = []
+    answers: list[int] = []
 
     async def connect(port: int, request: bytes) -> None:
         _, connection = await loop.create_connection(
@@ -72,6 +61,6 @@ async def cost_of_each(
     for connections in idle.values():
         for connection in connections:
             connection.transport.close()
-    if failed := [status for status, _ in answers if status != 200]:
+    if failed := [status for status in answers if status != 200]:
         raise RuntimeError(f"{len(failed)} of {sent} requests failed, with {set(failed)}")
-    return Cost(cpu, fmean(seconds for _, seconds in answers[before[1] :]))
+    return cpu

@@ -99,6 +99,7 @@ def haproxy(
     balance: str = "leastconn",
     core: int | None = None,
     streams: bool = False,
+    connections: int = 4000,
 ) -> Iterator[Server]:
     """One single-threaded HAProxy over these backends. Before `h2c://` ones it takes HTTP/2.
 
@@ -111,7 +112,7 @@ def haproxy(
     with tempfile.TemporaryDirectory() as directory:
         config = Path(directory, "haproxy.cfg")
         config.write_text(
-            "global\n  nbthread 1\n  maxconn 4000\n"
+            f"global\n  nbthread 1\n  maxconn {connections}\n"
             "defaults\n  mode http\n  timeout connect 5s\n  timeout client 5m\n"
             "  timeout server 5m\n"
             f"listen main\n  bind 127.0.0.1:{port}{proto}\n  balance {balance}\n"

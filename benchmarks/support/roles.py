@@ -2,6 +2,8 @@
 
 import asyncio
 import signal
+import subprocess
+import sys
 import tempfile
 from collections import Counter
 from contextlib import AsyncExitStack
@@ -62,9 +64,12 @@ class Role:
 
 
 class Cluster(AsyncExitStack):
-    """One sidecar for each of `backends`. `dispatcher` and `worker` hold further options."""
+    """One sidecar for each of `backends`. `dispatcher` and `worker` hold further options.
 
-    def __init__(self, backends, dispatchers, dispatcher=None, worker=None):
+    Without `sidecars`, the dispatchers share the backends, and take `worker`'s options too.
+    """
+
+    def __init__(self, backends, dispatchers, dispatcher=None, worker=None, sidecars=True):
         super().__init__()
         self.directory = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="jiq-")))
         self.parent, ports = Parent(), Ports()
@@ -100,8 +105,13 @@ class Cluster(AsyncExitStack):
                 secret_file=secret,
                 **worker or {},
             )
-            for index, backend in enumerate(backends)
+            for index, backend in enumerate(backends if sidecars else [])
         ]
+        self._shared = {} if sidecars else dict.fromkeys(backends, (worker or {}).get("slots", 1))
+        if not sidecars:
+            controls = [each.options["control"] for each in self.dispatchers]
+            for role in self.dispatchers:
+                role.options |= {"backend": list(backends), "peer": controls, **(worker or {})}
         for index, role in enumerate(self.workers):
             role.options["name"] = f"w{index}"
         targets = [each.options["listen"] for each in self.dispatchers]
@@ -123,7 +133,8 @@ class Cluster(AsyncExitStack):
 
     @property
     def slots(self):
-        return {role.options["name"]: role.options.get("slots", 1) for role in self.workers}
+        own = {role.options["name"]: role.options.get("slots", 1) for role in self.workers}
+        return own | self._shared
 
     def log(self):
         return (self.directory / "log").read_text()
@@ -156,6 +167,13 @@ class Cluster(AsyncExitStack):
             url = f"http://{role.options['admin']}/policy"
             async with self._session.put(url, json={"policy": policy}, headers=headers) as response:
                 response.raise_for_status()
+
+    async def operate(self, *words):
+        """Run a command such as `jiq drain`, as an operator does."""
+        options = [f"--dispatcher={role.options['admin']}" for role in self.dispatchers]
+        options.append(f"--admin-token-file={self.directory / 'secret'}")
+        command = [sys.executable, "-m", "jiq_cli", *words, *options]
+        await asyncio.to_thread(subprocess.run, command, stdout=subprocess.DEVNULL, check=True)
 
     async def until_whole(self):
         """Wait until every dispatcher has every worker, and the router every dispatcher."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from statistics import fmean, stdev
+from statistics import fmean
 
 from jiq_cli.cluster.live_run import entrances, run_live
 from jiq_cli.cluster.local import LocalCluster
@@ -29,7 +29,6 @@ class Case:
     duration: float
     workers: int = 40
     dispatchers: int = 4
-    through_router: bool = False
 
     @property
     def workload(self) -> SyntheticWorkload:
@@ -44,10 +43,7 @@ class Outcome:
     case: Case
     summary: Summary
     live: float
-    live_messages: float
     simulated: float
-    simulated_spread: float  # the standard deviation that the policy's own random choices cause
-    simulated_messages: float
 
     @property
     def trouble(self) -> str:
@@ -65,16 +61,14 @@ class _OneSeed(SyntheticWorkload):
 def measure(cases: Sequence[Case]) -> list[Outcome]:
     """The live runs come first, so that simulating does not take their processors."""
     with ThreadPoolExecutor(CLUSTERS_AT_ONCE) as lanes:
-        longest_first = sorted(cases, key=lambda case: -case.duration)
-        runs = dict(zip(longest_first, lanes.map(_live, longest_first), strict=True))
-    return [_beside_simulation(case, runs[case]) for case in cases]
+        runs = list(lanes.map(_live, cases))
+    return list(map(_beside_simulation, cases, runs))
 
 
 def _live(case: Case):
     options = {"workers": case.workers, "workers_per_process": case.workers}
     with LocalCluster(policy=case.policy, dispatchers=case.dispatchers, **options) as cluster:
-        urls = (cluster.router,) if case.through_router else entrances(cluster)
-        load = LoadSettings(urls, case.workload, case.duration, case.warmup, SEED)
+        load = LoadSettings(entrances(cluster), case.workload, case.duration, case.warmup, SEED)
         return run_live(cluster, case.policy, load)
 
 
@@ -87,8 +81,6 @@ def simulations(case: Case, warmup_jobs: int, jobs: int):
                 workers=case.workers,
                 dispatchers=case.dispatchers,
                 trace=_OneSeed(workload.service, workload.rate),
-                # Live, a lone request is one task, which `parallel` cannot split.
-                batch="1" if case.policy == "parallel" else None,
                 delay=DELAY_IN_SERVICE_TIMES * workload.mean_size,
                 warmup_jobs=warmup_jobs,
                 jobs=jobs,
@@ -102,9 +94,5 @@ def simulations(case: Case, warmup_jobs: int, jobs: int):
 def _beside_simulation(case: Case, run) -> Outcome:
     summary, unit = run.load.summary, case.workload.mean_size
     results = simulations(case, len(run.load.records) - summary.requests, summary.requests)
-    means = [result.mean / unit for result in results]
-    messages = fmean(result.messages_per_job for result in results)
-    live = summary.mean / unit
-    return Outcome(
-        case, summary, live, run.messages_per_request, fmean(means), stdev(means), messages
-    )
+    simulated = fmean(result.mean for result in results)
+    return Outcome(case, summary, summary.mean / unit, simulated / unit)

@@ -1,35 +1,72 @@
 """The router smg, installed into a venv of its own and started on loopback with its mesh."""
 
+import json
+import re
+import subprocess
+import sys
+import time
+import urllib.request
+import venv
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from benchmarks.support import peers, sglang
+from benchmarks.support import peers
 
 VERSION = "1.13.0"
+HOME = Path(__file__).parents[2] / "build" / f"smg-{VERSION}"
+_LINKED = re.compile(r'router_mesh_peer_connections\{peer="router-(\d+)"\} 1')
 
 
 def program() -> Path:
-    return sglang.installed("smg", VERSION) / "smg"
+    if not (HOME / "installed").exists():
+        print(f"Installing smg {VERSION} into {HOME}.", file=sys.stderr)
+        venv.create(HOME, clear=True, with_pip=True)
+        install = ["install", "-q", "--disable-pip-version-check", f"smg=={VERSION}"]
+        subprocess.run(
+            [HOME / "bin" / "python", "-m", "pip", *install], stdout=sys.stderr, check=True
+        )
+        (HOME / "installed").touch()
+    return HOME / "bin" / "smg"
 
 
 @contextmanager
-def routers(count: int, backends: Sequence[str], burst: int, rate: int) -> Iterator[list[str]]:
-    """Each lets in `burst` requests at once and `rate` a second, and refuses the rest."""
+def routers(count: int, backends: Sequence[str], *options: object) -> Iterator[list[str]]:
+    """Their URLs, once each has found every backend healthy and is linked to every other."""
     with ExitStack() as running:
-        urls, mesh = [], []
+        ports, mesh = [], []
         for number in range(count):
-            port = peers.free_ports(3)
+            ports.append(port := peers.free_ports(3))
             command = [
-                *(program(), "launch", "--host", "127.0.0.1", "--port", port),
-                *("--policy", "round_robin", "--disable-tokenizer-autoload"),
+                *(program(), "launch", "--host", "127.0.0.1", "--port", port, *options),
                 *("--prometheus-host", "127.0.0.1", "--prometheus-port", port + 1),
                 *("--enable-mesh", "--mesh-host", "127.0.0.1", "--mesh-port", port + 2),
-                *("--mesh-server-name", f"router-{number}", *mesh),
-                *("--max-concurrent-requests", burst, "--rate-limit-tokens-per-second", rate),
-                *("--queue-size", 0, "--log-level", "error", "--worker-urls", *backends),
+                *("--mesh-server-name", f"router-{number}", *mesh, "--disable-tokenizer-autoload"),
+                *("--log-level", "error", "--worker-urls", *backends),
             ]
-            urls.append(running.enter_context(peers.serving(command, port)).url)
+            running.enter_context(peers.serving(command, port))
             mesh = mesh or ["--mesh-peer-urls", f"127.0.0.1:{port + 2}"]
-        sglang.wait_for_workers(urls, len(backends))
-        yield urls
+        deadline = time.monotonic() + 120
+        while missing := _missing(ports, len(backends)):
+            if time.monotonic() > deadline:
+                raise SystemExit(f"smg's routers did not find {missing}")
+            time.sleep(0.5)
+        yield [f"http://127.0.0.1:{port}" for port in ports]
+
+
+def _missing(ports: Sequence[int], backends: int) -> str:
+    links = set()
+    for number, port in enumerate(ports):
+        workers = json.loads(_get(port, "/workers"))["workers"]
+        if sum(worker["is_healthy"] for worker in workers) < backends:
+            return "their servers"
+        named = _LINKED.findall(_get(port + 1, "/metrics"))
+        links |= {frozenset((number, int(other))) for other in named}
+    pairs = len(ports) * (len(ports) - 1) // 2
+    return f"each other: {len(links)} of {pairs} pairs are linked" if len(links) < pairs else ""
+
+
+def _get(port: int, path: str) -> str:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"http://127.0.0.1:{port}{path}", timeout=10) as answer:
+        return answer.read().decode()

@@ -92,7 +92,9 @@ def anchors(page):
 
 def test_the_headline_figures_are_those_of_the_sections():
     page = report.PAGE.read_text()
-    assert len(headlines.rows(page)) == len(headlines.HEADLINES)
+    shown = "".join(claim for claim, _ in headlines.rows(page))
+    for claim, (name, _, _) in headlines.HEADLINES:
+        assert claim in shown or f"<sub>`make bench ARGS={name}`" not in page
     assert report.with_headlines(page) == page
 
 

@@ -1,4 +1,4 @@
-"""Short seeded runs. benchmarks/reference_values.py has the long ones."""
+"""Short seeded runs of the simulator."""
 
 import math
 import tracemalloc
