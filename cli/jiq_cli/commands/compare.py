@@ -23,6 +23,7 @@ from jiq_common.core.worker.inference.settings import InferenceSettings
 from jiq_common.errors import UsageError
 from jiq_common.options import kinds
 from jiq_common.options.declare import declared
+from jiq_lab.simulator.scenario import Scenario
 
 if TYPE_CHECKING:
     from jiq_lab.compare.comparison import Comparison
@@ -38,7 +39,13 @@ _LIVE_SERVICE = "exp:100ms"
     "jiq-borrow, longest-prefix and least-conn",
 )
 @trace_options
-@scenario_options
+@scenario_options("jobs")
+@options.one(
+    Scenario,
+    "jobs",
+    shown="for each seed, about 167 for each worker, but between 33,333 and 666,666; "
+    "with --trace, all of it; with --chats, 5,000",
+)
 @inference_options
 @options.own(
     "seeds",

@@ -28,7 +28,7 @@ RESULT_VERSION = 1
 
 @click.command()
 @options.one(Scenario, "policy")
-@scenario_options
+@scenario_options()
 @options.one(Model, "classes")
 @options.one(TenantSettings, "tenants")
 @trace_options

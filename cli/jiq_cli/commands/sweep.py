@@ -30,7 +30,7 @@ _MAX_ROWS = 30
 )
 @options.output_folder("jiq-sweep", "The folder for the CSV file, the plot and the report.")
 @options.one(Scenario, "policy")
-@scenario_options
+@scenario_options()
 @options.runner()
 @options.json()
 def command(

@@ -30,7 +30,7 @@ _MAX_ROWS = 20
 def command(
     pool: str | None, degree: int | None, pool_file: Path | None, as_json: bool, **given: Any
 ) -> None:
-    """Answer from closed forms, with the options of `jiq simulate`.
+    """Answer at once from closed forms, where there is one.
 
     There are models for the policies random, sq, jiq-random, jiq-sq, batch-sample, batch-fill,
     parallel and central-queue.

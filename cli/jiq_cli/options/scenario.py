@@ -1,6 +1,5 @@
 """This module holds the options that describe a simulated cluster and its traffic."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +16,9 @@ if TYPE_CHECKING:
     from jiq_lab.traces.reading.reading import Reading
 
 
-def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """This adds all options but the policy and the trace."""
-    return options.together(options.of(Scenario, without=["policy"]), pool_options)(command)
+def scenario_options(*without: str) -> options.Decorator:
+    """This adds all options but these, the policy and the trace."""
+    return options.together(options.of(Scenario, without=["policy", *without]), pool_options)
 
 
 def scenario_from(given: dict[str, Any], reading: "Reading | None" = None) -> Scenario:
