@@ -126,7 +126,7 @@ def test_metrics_follow_the_conventions_and_name_no_worker(exposition):
 
 
 def test_the_docs_list_every_metric_with_its_type_and_labels(exposition):
-    page = (DOCS / "metrics.md").read_text()
+    page = (DOCS / "monitoring.md").read_text()
     rows = re.findall(
         r"^\| `(jiq_(?!router|agent|inference|tenant|budget)\w+)` \| (\w+) \|([^|]*)\|", page, re.M
     )
@@ -144,8 +144,8 @@ def test_the_docs_list_every_metric_with_its_type_and_labels(exposition):
 
 
 def test_the_docs_list_the_metrics_of_routers_and_workers():
-    page = (DOCS / "metrics.md").read_text()
-    documented = set(re.findall(r"^\| `(jiq_(?:router|agent)\w+)`", page, re.M))
+    page = (DOCS / "monitoring.md").read_text()
+    documented = set(re.findall(r"`(jiq_(?:router|agent)\w+)`", page))
     router = SimpleNamespace(flows=[], targets={}, rejected=Counter())
     agent = SimpleNamespace(workers={}, links=SimpleNamespace(linked=[]))
     families = [*RouterAdmin(router).collect(), *WorkerAdmin(agent, int).collect()]

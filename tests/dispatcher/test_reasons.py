@@ -107,7 +107,7 @@ async def test_the_docs_explain_every_key_and_reason(rig, log):
     assert proxy_status(refusal) == ("jiq", "http_request_error", "malformed")
     await ask(dispatcher.address)
     refused, served = await lines(log, 2)
-    page = (ROOT / "docs" / "reference" / "logs.md").read_text()
+    page = (ROOT / "docs" / "reference" / "monitoring.md").read_text()
     listed = re.findall(r"`(\w+)`", "".join(re.findall(r"^\|[^|]+", page, re.MULTILINE)))
     words = {word for name, word in vars(causes).items() if name.isupper() and type(word) is str}
     # These judge an answer of the app's own, or the lack of a client, and no log line has them.

@@ -14,47 +14,80 @@ PAGE = Path(__file__).parents[2] / "docs" / "reference" / "options.md"
 _HEAD = """\
 # Options
 
-Every option of every command. The option `--secret-file` is also the variable `JIQ_SECRET_FILE` and
-the key `secret-file` of a TOML file, and so on for all: see [Configuration](configuration.md).
-An option with no default is off, or empty, until you give it. [How jiq
-works](../explanation/how-it-works.md) defines the terms. This page is written from the code by
-`make docs`.
+An option that several commands share is listed once, and the column "Also in" names the others.
+`jiq COMMAND --help` lists all that one command takes. An option with no default is off, or empty,
+until you give it. Each is also [a variable and a key of a TOML file](configuration.md).
+`make docs` writes this page from the code.
 
 """
+# A shared option is listed under the first of these commands that has it.
+_HOMES = ["dispatcher", "worker", "simulate", "top", "drain", *NAMES]
 
 
 def reference():
-    contents = " · ".join(f"[{name}](#jiq-{name})" for name in NAMES)
-    return _HEAD + contents + "\n" + "".join(map(_section, NAMES))
+    contents = " ".join(f"[{name}](#jiq-{name})" for name in NAMES)
+    rows = _rows()
+    return _HEAD + contents + "\n" + "".join(_section(name, rows) for name in NAMES)
 
 
-def _section(name):
-    command = command_module(name).command
-    ctx = click.Context(command, info_name=name, show_default=True)
-    usage = " ".join(["jiq", name, *command.collect_usage_pieces(ctx)])
-    summary = " ".join(command.help.strip().split("\n\n")[0].split())
-    lines = ["", f"## jiq {name}", "", f"`{usage}`", "", _text(summary)]
-    own = [option for option in options_of(command) if not isinstance(option, Passed)]
-    if rows := [_row(option, ctx) for option in own]:
-        lines += ["", "| Option | Default | Meaning |", "|---|---|---|", *rows]
-    for role in NAMES:
-        passed = [
-            f"`{option.opts[0]}`"
-            for option in command.params
-            if isinstance(option, Passed) and role in option.roles
-        ]
-        if passed:
-            lines += ["", f"Handed on to [jiq {role}](#jiq-{role}): {', '.join(passed)}."]
-    return "\n".join(lines) + "\n"
+def _rows():
+    """For each option with its meaning, the default at each command that takes it, home first."""
+    rows = {}
+    for name in dict.fromkeys(_HOMES):
+        command = command_module(name).command
+        ctx = click.Context(command, info_name=name, show_default=True)
+        for option in options_of(command):
+            if not isinstance(option, Passed):
+                flags, default, meaning = _described(option, ctx)
+                rows.setdefault((flags, meaning), {})[name] = default
+    for option in command_module("up").command.params:
+        if isinstance(option, Passed):
+            for (flags, _), defaults in rows.items():
+                home = next(iter(defaults))
+                if flags.split()[0] == option.opts[0] and home in option.roles:
+                    defaults["up"] = defaults[home]
+    return rows
 
 
-def _row(option, ctx):
+def _described(option, ctx):
     flags, meaning = option.get_help_record(ctx)
     match = re.fullmatch(r"(.*?)(?:  \[(default: .*|required)\])?", meaning, re.DOTALL)
     default = (match[2] or "").removeprefix("default: ")
     default = option.show_default if isinstance(option.show_default, str) else default
-    flags = flags.replace("|", "\\|")
-    return f"| `{flags}` | {_text(default)} | {_text(' '.join(match[1].split()))} |"
+    return flags, default, " ".join(match[1].split())
+
+
+def _section(name, rows):
+    command = command_module(name).command
+    usage = " ".join(["jiq", name, *command.collect_usage_pieces(click.Context(command))])
+    summary = _text(" ".join(command.help.strip().split("\n\n")[0].split()))
+    taken = {key: defaults for key, defaults in rows.items() if name in defaults}
+    homes = {key: next(iter(defaults)) for key, defaults in taken.items()}
+    if others := [f"[{n}](#jiq-{n})" for n in NAMES if n != name and n in homes.values()]:
+        summary += f" It shares options with {_listed(others)}."
+    lines = ["", f"## jiq {name}", "", f"`{usage}`", "", summary]
+    if own := [_cells(*key, taken[key]) for key in taken if homes[key] == name]:
+        width = 4 if any(cells[3] for cells in own) else 3
+        head = ["Option", "Default", "Meaning", "Also in"]
+        table = [f"| {' | '.join(cells[:width])} |" for cells in [head, *own]]
+        lines += ["", table[0], "|---" * width + "|", *table[1:]]
+    return "\n".join(lines) + "\n"
+
+
+def _cells(flags, meaning, defaults):
+    (_, usual), *others = defaults.items()
+    differing = {}
+    for name, default in others:
+        if default != usual:
+            differing.setdefault(default, []).append(name)
+    shown = [_text(usual or "none" * bool(differing))]
+    shown += [f"*{', '.join(names)}:* {_text(own or 'none')}" for own, names in differing.items()]
+    also = ", ".join(name for name in NAMES if name in dict(others))
+    return [_text(f"`{flags}`"), "<br>".join(shown), _text(meaning), also]
+
+
+def _listed(words):
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _text(text):

@@ -18,7 +18,7 @@ def test_the_docs_show_every_state_and_every_step(heading, states):
     steps = {
         (old, name, new) for name, event in states.EVENTS.items() for old, new in event.items()
     }
-    page = (ROOT / "docs" / "explanation" / "architecture.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "contributing" / "architecture.md").read_text(encoding="utf-8")
     table = page.partition(f"| {heading} | Meaning | Event → next state |")[2].partition("\n\n")[0]
     rows = re.findall(r"(?m)^\| `(\w+)` \|[^|]*\|(.*)\|$", table)
     shown = {(old, *step) for old, cell in rows for step in re.findall(r"(\w+) → `(\w+)`", cell)}

@@ -64,7 +64,7 @@ async def test_labels_are_few_whatever_servers_list_and_clients_ask(fleet, rig):
 async def test_the_docs_and_the_dashboard_name_what_is_exported(rig, tmp_path):
     _, text = await rig.admin(await rig.dispatcher(api="openai"), "GET", "/metrics")
     exported = set(re.findall(r"# TYPE (jiq_inference\w+) (\w+)", text))
-    page = (ROOT / "docs" / "reference" / "metrics.md").read_text()
+    page = (ROOT / "docs" / "reference" / "monitoring.md").read_text()
     assert set(re.findall(r"^\| `(jiq_inference\w+)` \| (\w+)", page, re.M)) == exported
     panels = json.loads(dashboards()["inference.json"])["panels"]
     queries = [t["expr"].replace("$__rate_interval", "1m") for p in panels for t in p["targets"]]

@@ -19,7 +19,7 @@ async def test_they_name_the_metrics_and_labels_that_there_are(rig, tmp_path):
     _, text = await rig.admin(dispatcher, "GET", "/metrics")
     samples = [each for family in text_string_to_metric_families(text) for each in family.samples]
     exported = {sample.name: set(sample.labels) for sample in samples}
-    page = (ROOT / "docs" / "reference" / "metrics.md").read_text()
+    page = (ROOT / "docs" / "reference" / "monitoring.md").read_text()
     for name, labels in re.findall(r"^\| `(jiq_tenant\w+_total)` \| counter \|([^|]*)", page, re.M):
         assert exported[name] == set(re.findall(r"\w+", labels))
 

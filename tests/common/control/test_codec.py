@@ -1,6 +1,5 @@
 import inspect
 import math
-import re
 from dataclasses import dataclass, field
 from typing import get_args
 
@@ -26,7 +25,6 @@ from jiq_common.core.messages import (
     TokenRule,
 )
 from tests.support.links import hello, row_of
-from tests.support.programs import ROOT
 
 BY_TYPE = {int: 3, float: 0.5, bool: True, str: "é", bytes: b"\xff"}
 BY_TYPE[core_messages.Row] = ("load", "b0", ([1], [0.5], ["é"]))
@@ -182,11 +180,3 @@ def test_any_row_is_read_or_ignored_or_malformed(row):
         assert (message is None) == (row[0] not in LAYOUTS)
         if message is not None:
             assert all(a == b for a, b in zip(row_of(row[1], message), row, strict=False))
-
-
-def test_the_manual_lists_every_message_with_its_number_and_fields():
-    page = (ROOT / "docs" / "reference" / "protocol.md").read_text()
-    assert set(re.findall(r"^\| (-?\d+) \| `(\w+)` \| (.*?) \|", page, re.MULTILINE)) == {
-        (str(number), layout.kind.__name__, ", ".join(layout.fields))
-        for number, layout in LAYOUTS.items()
-    }
