@@ -21,11 +21,11 @@ until you give it. Each is also [a variable and a key of a TOML file](configurat
 
 """
 # A shared option is listed under the first of these commands that has it.
-_HOMES = ["dispatcher", "worker", "simulate", "top", "drain", *NAMES]
+_HOMES = ["dispatcher", "worker", "simulate", "compare", "top", "drain", *NAMES]
 
 
 def reference():
-    contents = " ".join(f"[{name}](#jiq-{name})" for name in NAMES)
+    contents = ", ".join(f"[{name}](#jiq-{name})" for name in NAMES)
     rows = _rows()
     return _HEAD + contents + "\n" + "".join(_section(name, rows) for name in NAMES)
 
@@ -43,9 +43,9 @@ def _rows():
     for option in command_module("up").command.params:
         if isinstance(option, Passed):
             for (flags, _), defaults in rows.items():
-                home = next(iter(defaults))
-                if flags.split()[0] == option.opts[0] and home in option.roles:
-                    defaults["up"] = defaults[home]
+                roles = [name for name in defaults if name in option.roles]
+                if roles and flags.split()[0] == option.opts[0]:
+                    defaults["up"] = defaults[roles[0]]
     return rows
 
 
