@@ -1,4 +1,4 @@
-# A cluster under Poisson load, with Prometheus and Grafana. docs/guides/compose.md explains it.
+# A cluster under Poisson load, with Prometheus and Grafana. docs/guides/containers.md explains it.
 name: jiq
 
 x-confined: &confined

@@ -1,4 +1,4 @@
-# The same cluster, with KEDA sizing the app from zero up. See docs/guides/scaling.md.
+# The same cluster, with KEDA sizing the app from zero up. See docs/guides/containers.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 

@@ -1,4 +1,4 @@
-# The same cluster with no jiq in the app's pods. See docs/guides/kubernetes.md.
+# The same cluster with no jiq in the app's pods. See docs/guides/containers.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 

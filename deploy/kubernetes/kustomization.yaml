@@ -1,4 +1,4 @@
-# See docs/guides/kubernetes.md. The Secret `jiq` is made by hand, so that it is never committed.
+# See docs/guides/containers.md. The Secret `jiq` is made by hand, so that it is never committed.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 

@@ -159,9 +159,8 @@ def test_each_fault_fires_its_own_alert_and_no_other(tmp_path):
     promtool("test", "rules", tmp_path / "tests.yml")
 
 
-def test_every_alert_is_tested_and_documented():
+def test_every_alert_is_tested_and_says_what_to_do():
     groups = yaml.safe_load((DIRECTORY / "alerts.yml").read_text())["groups"]
-    names = {rule["alert"] for group in groups for rule in group["rules"]}
-    assert names == {name for firing, _, _ in FAULTS for name in firing.split()}
-    page = (ROOT / "docs" / "guides" / "compose.md").read_text()
-    assert [name for name in names if f"`{name}`" not in page] == []
+    notes = {rule["alert"]: rule["annotations"] for group in groups for rule in group["rules"]}
+    assert set(notes) == {name for firing, _, _ in FAULTS for name in firing.split()}
+    assert [name for name, its in notes.items() if not (its["summary"] and its["description"])] == []

@@ -8,6 +8,7 @@ def behind(proxies, name):
     app = Flask(__name__)
     app.wsgi_app = ProxyFix(app.wsgi_app, x_for=proxies, x_proto=1)
 
+    @app.route("/api/seen")
     @app.route("/seen", methods=["GET", "POST"])
     def seen():
         return {

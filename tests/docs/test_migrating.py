@@ -3,6 +3,7 @@
 import http.client
 import json
 import re
+import socket
 import ssl
 import sys
 import threading
@@ -34,9 +35,9 @@ class Hosts(ExitStack):
         super().__init__()
         self.directory, self._running, self._ports = directory, {}, {}
         self._free = self.enter_context(closing(Ports()))
-        pem = certificate(directory / "site.pem", key="rsa")
-        (directory / "site.key").write_bytes(pem.read_bytes())
-        self._tls = ssl.create_default_context(cafile=pem)
+        for site in ("shop", "blog"):
+            pem = certificate(directory / f"{site}.pem", site, key="rsa", dns=f"{site}.example")
+            (directory / f"{site}.key").write_bytes(pem.read_bytes())
         create_secret(directory / "secret")
 
     def port(self, address):
@@ -87,13 +88,14 @@ class Hosts(ExitStack):
         with suppress(OSError):
             return fetch(f"http://127.0.0.1:{self.port(f'{host}:9090')}/readyz").status == 200
 
-    def ask(self, method="GET", path="/seen", body=None, headers=()):
-        """The status, and what the app saw or else the body."""
-        connection = http.client.HTTPSConnection(
-            "127.0.0.1", self.port("front:443"), context=self._tls, source_address=(CLIENT, 0)
-        )
-        with closing(connection):
-            connection.request(method, path, body, {"Host": "shop.example", **dict(headers)})
+    def ask(self, method="GET", path="/seen", body=None, headers=(), site="shop"):
+        """The status, and what the app saw or else the body. Only the site's certificate passes."""
+        host, front = f"{site}.example", ("127.0.0.1", self.port("front:443"))
+        tls = ssl.create_default_context(cafile=self.directory / f"{site}.pem")
+        with closing(http.client.HTTPConnection(host)) as connection:
+            plain = socket.create_connection(front, source_address=(CLIENT, 0))
+            connection.sock = tls.wrap_socket(plain, server_hostname=host)
+            connection.request(method, path, body, dict(headers))
             response = connection.getresponse()
             is_json = response.getheader("Content-Type") == "application/json"
             return response.status, json.load(response) if is_json else response.read()
@@ -124,13 +126,16 @@ def assert_the_app_sees_the_client(hosts):
 
 @pytest.mark.parametrize("proxy", ["nginx", "jiq"])
 def test_a_dispatcher_does_what_nginx_did(hosts, proxy):
-    for number in (1, 2, 3):
+    for number in (1, 2, 3, 4, 5):
         hosts.flask(f"10.0.0.{number}:8000", proxies=1)
     if proxy == "nginx":
         hosts.nginx(NGINX_ALONE)
     else:
         hosts.dispatcher(JIQ_ALONE)
     assert_the_app_sees_the_client(hosts)
+    for site, server in [("shop", "10.0.0.4:8000"), ("blog", "10.0.0.5:8000")]:
+        _, seen = hosts.ask(path="/api/seen", site=site)
+        assert (seen["server"], seen["real_ip"]) == (server, CLIENT)
     hosts.stop("10.0.0.1:8000")
     assert hosts.servers() == {"10.0.0.2:8000"}
     hosts.stop("10.0.0.2:8000")

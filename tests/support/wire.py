@@ -278,12 +278,12 @@ class Hop:
         return app, app.head()
 
 
-def certificate(path, name="localhost", key="ed25519"):
-    """Write a self-signed certificate for localhost, with its key, to one file."""
+def certificate(path, name="localhost", key="ed25519", dns="localhost"):
+    """Write a self-signed certificate for `dns` and 127.0.0.1, with its key, to one file."""
     made = subprocess.run(
         [
             *(need_program("openssl"), "req", "-x509", "-newkey", key, "-nodes"),
-            *("-subj", f"/CN={name}", "-addext", "subjectAltName=DNS:localhost,IP:127.0.0.1"),
+            *("-subj", f"/CN={name}", "-addext", f"subjectAltName=DNS:{dns},IP:127.0.0.1"),
             *("-keyout", "-"),
         ],
         check=True,
