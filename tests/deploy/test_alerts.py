@@ -163,4 +163,6 @@ def test_every_alert_is_tested_and_says_what_to_do():
     groups = yaml.safe_load((DIRECTORY / "alerts.yml").read_text())["groups"]
     notes = {rule["alert"]: rule["annotations"] for group in groups for rule in group["rules"]}
     assert set(notes) == {name for firing, _, _ in FAULTS for name in firing.split()}
-    assert [name for name, its in notes.items() if not (its["summary"] and its["description"])] == []
+    assert [
+        name for name, its in notes.items() if not (its["summary"] and its["description"])
+    ] == []

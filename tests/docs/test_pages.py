@@ -13,6 +13,7 @@ from benchmarks import headlines, report
 from jiq_cli.config.commands import NAMES
 from jiq_cli.config.sources import configurable
 from tests.docs.option_reference import PAGE, reference
+from tests.lab.compare.fleet_logs import write_fleet_logs
 from tests.support.programs import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -34,9 +35,11 @@ def test_the_sh_blocks_run(page, tmp_path):
     environment["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
     work, log = tmp_path / "work", tmp_path / "log"
     work.mkdir()
+    if page.name == "compare.md":  # the reader's own logs
+        write_fleet_logs(work, workers=12, cores=2, policy="least-conn", load=0.7, count=2000)
     with log.open("wb") as output:
         shell = subprocess.Popen(
-            ["bash", "-euxc", "".join(blocks(page, "sh"))],
+            ["bash", "-euxc", on_rare_ports("".join(blocks(page, "sh")))],
             cwd=work,
             env=environment,
             stdin=subprocess.DEVNULL,
@@ -53,6 +56,11 @@ def test_the_sh_blocks_run(page, tmp_path):
     printed = set(map(form_of, log.read_text().splitlines()))
     shown = "".join(blocks(page, "output")).splitlines()
     assert [line for line in shown if line != "..." and form_of(line) not in printed] == []
+
+
+def on_rare_ports(script):
+    """The pages use the usual ports, at which a developer may have real servers."""
+    return re.sub(r"\b(80\d\d|7070|9090)\b", r"1\1", script)
 
 
 def form_of(line):
