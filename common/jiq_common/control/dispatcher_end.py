@@ -9,13 +9,14 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
+from jiq_common.control.absences import Absences
+from jiq_common.control.address_book import AddressBook
 from jiq_common.control.end import MAX_HANDSHAKES, End, log
 from jiq_common.control.frames import ProtocolError
 from jiq_common.control.handshake import AGENT, DISPATCHER, Identity, Refusal
 from jiq_common.control.link import HANDSHAKE_TICKS, SILENT, TICK, Batch, Link, new_protocol
 from jiq_common.control.messages import PARTED, Dispatchers, Limits, LinkToAll, Parting, Retired
 from jiq_common.control.security import Security
-from jiq_common.control.whereabouts import Whereabouts
 from jiq_common.control.widening import Widening
 from jiq_common.core.budgets.budgets import Budgets
 from jiq_common.core.messages import Hello, Message, Update
@@ -75,8 +76,8 @@ class DispatcherLinks(End):
         self.on_loss: Callable[[str, str], object] = lambda worker, reason: None
         self._peer_limit = peer_limit
         self._widening = Widening(needs_every_worker)
-        self._whereabouts: Whereabouts | None = None
-        self._heard_of: list[list[Address]] = []  # each different list that agents have told
+        self._book = AddressBook()
+        self._absences = Absences(self._book)
         self._limits: Limits | None = None
         self._core = core
         self._settle = settle
@@ -101,7 +102,7 @@ class DispatcherLinks(End):
 
     def watch_peers_for(self, budgets: Budgets) -> None:
         """Call it before `start`. Once there are budgets, this end links to every peer."""
-        self._whereabouts = Whereabouts(budgets)
+        self._absences.budgets = budgets
         budgets.await_peers(self._clock())
 
     def retire(self, name: str) -> None:
@@ -128,9 +129,8 @@ class DispatcherLinks(End):
         await super().close()
 
     def _leave_budgets(self) -> None:
-        if self._whereabouts is not None and self._has_budgets():
-            self._whereabouts.budgets.leave(self._clock())
-            self._settle()
+        self._absences.leave(self._clock())
+        self._settle()
 
     def _stop_listening(self) -> None:
         if self._acceptor:
@@ -176,8 +176,8 @@ class DispatcherLinks(End):
             )
         self.dispatchers[link.name] = link
         self._widening.greet(link)
-        if self._whereabouts is not None:
-            self._whereabouts.linked(link.name)
+        self._book.linked(link.name)
+        self._absences.linked(link.name)
         self._core.peer_joined(self._clock(), link.name)
         self._review_absences()
         self._settle()
@@ -196,38 +196,31 @@ class DispatcherLinks(End):
             log.debug("link to %s is down: %s", link, link.reason)
             del self.dispatchers[link.name]
             self._core.peer_lost(now, link.name)
-            if self._whereabouts is not None and self._has_budgets():
-                hung_up = not link.reason.startswith(SILENT)
-                self._whereabouts.lost(now, link.name, hung_up=hung_up, here=link.is_on_this_host)
-                self._review_absences()
+            hung_up = not link.reason.startswith(SILENT)
+            self._absences.lost(now, link.name, hung_up=hung_up, here=link.is_on_this_host)
+            self._review_absences()
         self._settle()
 
     def answered(self, address: Address, name: str) -> None:
-        if self._whereabouts is not None:
-            self._whereabouts.answered(address, name)
-            self._review_absences()
+        link = self.dispatchers.get(name)
+        self._book.answered(address, name, here=link is not None and link.is_on_this_host)
+        self._review_absences()
 
     def unanswered(self, address: Address, *, refused: bool) -> None:
-        if self._whereabouts is not None:
-            self._whereabouts.unanswered(address, refused=refused)
-            self._review_absences()
-
-    def _has_budgets(self) -> bool:
-        return self._whereabouts is not None and self._whereabouts.budgets.spending.enabled
+        self._book.unanswered(address, refused=refused)
+        self._review_absences()
 
     def review_peers(self) -> None:
         """Call it when the budgets have changed."""
         self._addresses_changed = True
 
     def _review_absences(self) -> None:
-        whereabouts = self._whereabouts
-        if whereabouts is None or self._closing or not self._has_budgets():
-            return
-        missed, listed = whereabouts.missed, self.discovery.servers()
-        linked = self.dispatchers.keys()
-        whereabouts.review(self._clock(), self.identity.name, linked, listed, self._heard_of)
-        self._addresses_changed |= whereabouts.missed != missed
-        self._settle()
+        absences, missed = self._absences, self._absences.missed
+        if not self._closing and (absences.is_on or missed):
+            linked = self.dispatchers.keys()
+            absences.review(self._clock(), self.identity.name, linked, self.discovery.servers())
+            self._addresses_changed |= absences.missed != missed
+            self._settle()
 
     def deliver(self, link: Link, batch: Batch) -> None:
         now = self._clock()
@@ -256,7 +249,7 @@ class DispatcherLinks(End):
             self._addresses_changed |= self._hearsay.get(link) != message
             is_first = not self._hearsay
             self._hearsay[link] = message
-            if is_first and self._has_budgets():  # requests may come before the next tick
+            if is_first and self._absences.is_on:  # requests may come before the next tick
                 self._share_addresses()
         elif isinstance(message, Parting):
             link.close(PARTED)
@@ -295,7 +288,7 @@ class DispatcherLinks(End):
 
     def choose(self, addresses: list[str]) -> list[str]:
         # Dialing all of a small cluster links it fully, even while views of the ring differ.
-        if len(addresses) <= 2 * self._peer_limit or self._has_budgets():
+        if len(addresses) <= 2 * self._peer_limit or self._absences.is_on:
             return addresses
         # The others know this dispatcher by its address, so that is its place on the ring.
         own = Counter(told.yours for told in self._hearsay.values()).most_common(1)
@@ -306,30 +299,23 @@ class DispatcherLinks(End):
         self._share_addresses()
 
     def _share_addresses(self) -> None:
-        if self._addresses_changed:
-            self._addresses_changed = False
-            heard = sorted({text for told in self._hearsay.values() for text in told.others})
-            addresses = set(map(parse_address, heard[:MAX_KNOWN_PEERS]))
-            if self._whereabouts is not None:
-                self._follow_hearsay(self._whereabouts, addresses)
-            self.dialer.follow(self.discovery.addresses.union(addresses, self._successor))
-
-    def _follow_hearsay(self, whereabouts: Whereabouts, addresses: set[Address]) -> None:
-        """Add the addresses of lost peers, since only a refusal there proves that they are dead."""
-        if self._has_budgets():
-            lists = {frozenset(told.others) for told in self._hearsay.values()}
-            had_heard = any(self._heard_of)
-            self._heard_of = [[parse_address(text) for text in each] for each in lists]
-            if any(self._heard_of) and not (had_heard or self.dispatchers):
-                whereabouts.budgets.await_peers(self._clock())
-            self._review_absences()
-            addresses |= whereabouts.missed
-        else:
-            whereabouts.keep_only(self.discovery.addresses | addresses)
+        if not self._addresses_changed:
+            return
+        self._addresses_changed = False
+        lists = {frozenset(told.others) for told in self._hearsay.values()}
+        heard = {text: parse_address(text) for text in sorted(set[str]().union(*lists))}
+        heard_of = [[heard[text] for text in each] for each in lists]
+        self._absences.hear_of(self._clock(), heard_of, is_alone=not self.dispatchers)
+        self._review_absences()
+        # Lost peers are dialed too, since only a refusal there proves that they are dead.
+        others = self._absences.missed.union(list(heard.values())[:MAX_KNOWN_PEERS])
+        known = self.discovery.addresses | others
+        self._book.keep_only(known.union(*map(self._book.addresses_of, self.dispatchers)))
+        self.dialer.follow(known.union(self._successor))
 
     def _tick(self) -> None:
         super()._tick()
-        if self._whereabouts is not None and self._whereabouts.missed:
+        if self._absences.missed:
             self._review_absences()  # the budgets may have forgotten one
         self._widening.review(self.dispatchers.values(), self._announced)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from jiq_common.control.address_book import AddressBook
 from jiq_common.net.addresses import Address
 
 Server = tuple[Address, ...]  # the addresses of one dispatcher, as far as DNS tells
@@ -13,31 +14,21 @@ _WHY_SILENT = "it is down or paused, a firewall drops packets, or its port, secr
 class PeerList:
     """A dispatcher whose name is not known yet goes by a text with a space, which no name has."""
 
-    def __init__(self) -> None:
+    def __init__(self, book: AddressBook) -> None:
+        self._book = book
         self._servers: list[Server] = []
         self._unresolved: list[str] = []
-        self._names: dict[Address, str] = {}  # of whoever last answered there
-        self._here: set[Address] = set()  # where that one ran on this very host
-        self._refusing: set[Address] = set()
-        self._silent: set[Address] = set()
+        self._listed: set[Address] = set()
+        self._guesses: dict[Address, str] = {}  # of who is there, until a dial is answered
 
     def update(self, servers: Iterable[Server], unresolved: Iterable[str]) -> None:
         self._servers, self._unresolved = list(servers), list(unresolved)
-        listed = {address for server in self._servers for address in server}
-        self._names = {at: name for at, name in self._names.items() if at in listed}
-        self._here &= listed
-        self._refusing &= listed
-        self._silent &= listed
+        self._listed = {address for server in self._servers for address in server}
+        self._guesses = {at: name for at, name in self._guesses.items() if at in self._listed}
 
     def names(self) -> list[str]:
         unresolved = (f"all of {host}" for host in self._unresolved)
         return sorted({*unresolved, *(n for server in self._servers for n in self._at(server))})
-
-    def answered(self, address: Address, name: str, *, here: bool) -> None:
-        self._names[address] = name
-        self._here = self._here | {address} if here else self._here - {address}
-        self._refusing.discard(address)
-        self._silent.discard(address)
 
     def called(self, host: str, name: str) -> None:
         """A dispatcher has dialed us. If only one is listed at its host, it is that one.
@@ -46,24 +37,19 @@ class PeerList:
         wrong, so a refusal there proves nothing yet.
         """
         there = [address for server in self._servers for address in server if address.host == host]
-        if len(there) == 1 and not there[0].is_loopback and name not in self._names.values():
-            self._names.setdefault(there[0], name)
+        if len(there) == 1 and not there[0].is_loopback and name not in self.names():
+            self._guesses.setdefault(there[0], name)
 
-    def unanswered(self, address: Address) -> None:
-        self._refusing.discard(address)
-        self._silent.add(address)
-
-    def refused(self, address: Address) -> list[str]:
-        """Return those whom this proves to be dead.
+    def dead_at(self, address: Address) -> list[str]:
+        """Return those whom a refusal at this address proves to be dead.
 
         A firewall or a wrong port refuses connections too. So it is proof only of a peer that was
         linked at this address on this host, and only while all of its addresses refuse.
         """
-        self._refusing.add(address)
-        self._silent.discard(address)
-        dead = {self._names[at] for at in self._here & self._refusing}
+        book = self._book
+        dead = {book.names[at] for at in self._listed & book.here & book.refusing}
         for server in self._servers:
-            if not self._refusing.issuperset(server):
+            if not book.refusing.issuperset(server):
                 dead -= self._at(server)
         there = [self._at(server) for server in self._servers if address in server]
         return sorted(dead & set().union(*there))
@@ -76,13 +62,13 @@ class PeerList:
         for server in self._servers:
             if name in self._at(server):
                 who = str(server[0]) if " " in name else f"{name} at {server[0]}"
-                if self._refusing.issuperset(server):
+                if self._book.refusing.issuperset(server):
                     return f"{who} refuses connections ({_WHY_REFUSING})"
-                if not self._silent.isdisjoint(server):
+                if not self._book.silent.isdisjoint(server):
                     return f"{who} is silent ({_WHY_SILENT})"
                 return f"{who} has not answered yet"
         return f"{name} has lost its link, and is not in --peer"
 
     def _at(self, server: Server) -> set[str]:
-        known = {self._names[address] for address in server if address in self._names}
+        known = {self._book.names.get(at) or self._guesses.get(at, "") for at in server} - {""}
         return known or {f"the one at {server[0]}"}

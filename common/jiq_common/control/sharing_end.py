@@ -40,7 +40,7 @@ class SharingLinks(DispatcherLinks):
         super().__init__(name, core, settle, security=security, peers=peers)
         self.poller = Poller(core.awaits_peers)
         self._events = core
-        self._peers = PeerList()
+        self._peers = PeerList(self._book)
         self._expected: list[str] | None = None
         self._is_local = True
         self._last_tick = self._clock()
@@ -104,22 +104,19 @@ class SharingLinks(DispatcherLinks):
 
     def answered(self, address: Address, name: str) -> None:
         super().answered(address, name)
-        link = self.dispatchers.get(name)
-        self._peers.answered(address, name, here=link is not None and link.is_on_this_host)
         self._tell_core()
 
     def unanswered(self, address: Address, *, refused: bool) -> None:
-        super().unanswered(address, refused=refused)
         if refused and self._is_local and not address.is_loopback:
             self.complain(
                 f"the peer at {address} cannot reach loopback; add --control 0.0.0.0:PORT"
             )
-        if refused and not self._was_paused():
-            for name in self._peers.refused(address):
+        refused = refused and not self._was_paused()
+        super().unanswered(address, refused=refused)
+        if refused:
+            for name in self._peers.dead_at(address):
                 self._events.peer_died(self._clock(), name)
             self._settle()
-        else:
-            self._peers.unanswered(address)
 
     def _discovered(self, addresses: frozenset[Address]) -> None:
         self._list_peers()

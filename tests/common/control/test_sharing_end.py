@@ -7,6 +7,7 @@ import pytest
 
 from jiq_cli.cluster.ports import Ports
 from jiq_common.control import sharing_end
+from jiq_common.control.address_book import AddressBook
 from jiq_common.control.peer_list import PeerList
 from jiq_common.control.poller import LINGER
 from jiq_common.control.sharing_end import SharingLinks
@@ -156,44 +157,49 @@ async def test_a_new_list_is_followed(ends, address):
     assert one.expected == []
 
 
+def refuse(book, peers, address):
+    book.unanswered(address, refused=True)
+    return peers.dead_at(address)
+
+
 def test_a_peer_is_dead_only_while_all_of_its_addresses_refuse():
     v4, v6, other = Address("10.0.0.1", 7), Address("fd00::1", 7), Address("10.0.1.1", 7)
-    peers = PeerList()
+    peers = PeerList(book := AddressBook())
     peers.update([(v4, v6), (other,)], [])
-    assert peers.refused(v6) == []
-    peers.answered(v4, "d", here=True)
-    peers.answered(other, "d", here=True)
+    assert refuse(book, peers, v6) == []
+    book.answered(v4, "d", here=True)
+    book.answered(other, "d", here=True)
     assert peers.names() == ["d"]
-    assert peers.refused(v4) == []
-    assert peers.refused(other) == ["d"]
-    peers.unanswered(v6)
-    assert peers.refused(other) == []
+    assert refuse(book, peers, v4) == []
+    assert refuse(book, peers, other) == ["d"]
+    book.unanswered(v6, refused=False)
+    assert refuse(book, peers, other) == []
 
 
 def test_a_refusal_from_another_host_proves_nothing():
-    at, peers = Address("192.0.2.1", 7070), PeerList()
+    at, peers = Address("192.0.2.1", 7070), PeerList(book := AddressBook())
     peers.update([(at,)], [])
-    peers.answered(at, "d", here=False)
-    assert peers.refused(at) == []
+    book.answered(at, "d", here=False)
+    assert refuse(book, peers, at) == []
 
 
 def test_a_peer_that_dialed_in_counts_once_and_its_listed_port_proves_nothing():
     alone, twins = Address("192.0.2.1", 7070), [Address("192.0.2.2", port) for port in (1, 2)]
-    peers = PeerList()
+    peers = PeerList(book := AddressBook())
     peers.update([(address,) for address in (alone, *twins)], [])
     peers.called(alone.host, "a")
     peers.called(twins[0].host, "b")
     assert peers.names() == ["a", *(f"the one at {twin}" for twin in twins)]
-    assert peers.refused(alone) == []
+    assert refuse(book, peers, alone) == []
 
 
 def test_each_way_of_being_absent_is_told_apart():
-    at, peers = Address("192.0.2.1", 7070), PeerList()
+    at, peers = Address("192.0.2.1", 7070), PeerList(book := AddressBook())
     peers.update([(at,)], ["fleet.test"])
     assert peers.fault("all of fleet.test") == "fleet.test has no address in DNS"
-    peers.unanswered(at)
+    book.unanswered(at, refused=False)
     assert peers.fault(f"the one at {at}").startswith("192.0.2.1:7070 is silent")
-    peers.answered(at, "d", here=False)
-    peers.refused(at)
+    book.answered(at, "d", here=False)
+    refuse(book, peers, at)
     assert peers.fault("d").startswith("d at 192.0.2.1:7070 refuses connections")
     assert "not in --peer" in peers.fault("other")

@@ -2,7 +2,8 @@
 
 import pytest
 
-from jiq_common.control.whereabouts import Whereabouts
+from jiq_common.control.absences import Absences
+from jiq_common.control.address_book import AddressBook
 from jiq_common.core.model.tenant import Rate, Tenant
 from jiq_common.net.addresses import Address
 from tests.support.spending_cluster import SpendingCluster
@@ -16,18 +17,21 @@ class View:
     def __init__(self, listed=(), heard_of=()):
         self.cluster = SpendingCluster(2, Tenant("a", requests=Rate(100, 60.0)))
         self.listed, self.heard_of = list(listed), list(heard_of)
-        self.whereabouts = Whereabouts(self.cluster.cores[0].budgets)
-        self.whereabouts.answered(OWN, "d0")
-        self.whereabouts.answered(PEER, "d1")
+        self.book = AddressBook()
+        self.absences = Absences(self.book)
+        self.absences.budgets = self.cluster.cores[0].budgets
+        self.book.answered(OWN, "d0")
+        self.book.answered(PEER, "d1")
 
     def lose(self, hung_up, here=False):
         self.part()
         self.cluster.cut(0, 1)
-        self.whereabouts.lost(self.cluster.now, "d1", hung_up=hung_up, here=here)
+        self.absences.lost(self.cluster.now, "d1", hung_up=hung_up, here=here)
 
     def part(self):
         core, listed = self.cluster.cores[0], [(address,) for address in self.listed]
-        self.whereabouts.review(self.cluster.now, "d0", core.peers.names, listed, [self.heard_of])
+        self.absences.hear_of(self.cluster.now, [self.heard_of], is_alone=False)
+        self.absences.review(self.cluster.now, "d0", core.peers.names, listed)
         return core.budgets.spenders.side / core.budgets.spenders.everyone
 
 
@@ -44,8 +48,15 @@ def test_only_a_refusal_that_no_firewall_explains_is_proof(hung_up, here, refuse
     view = View(listed=[OWN, PEER])
     view.lose(hung_up, here)
     assert view.part() == 0.5
-    view.whereabouts.unanswered(PEER, refused=refused)
+    view.book.unanswered(PEER, refused=refused)
     assert view.part() == part
+
+
+def test_a_firewall_that_refused_while_the_peer_was_linked_proves_nothing_later():
+    view = View(listed=[OWN, PEER])
+    view.book.unanswered(PEER, refused=True)
+    view.lose(hung_up=False)
+    assert view.part() == 0.5
 
 
 def test_a_silent_peer_gives_up_its_part_when_it_is_taken_off_the_list():
@@ -59,12 +70,12 @@ def test_a_peer_that_the_workers_have_lost_too_keeps_its_part_and_is_still_diale
     view = View(heard_of=[PEER])
     view.lose(hung_up=False)
     view.heard_of.clear()
-    assert (view.part(), view.whereabouts.missed) == (0.5, {PEER})
+    assert (view.part(), view.absences.missed) == (0.5, {PEER})
 
 
 @pytest.mark.parametrize("source", ["listed", "heard_of"])
 def test_a_peer_that_was_never_met_counts_unless_its_address_refuses(source):
     view = View(**{source: [PEER, OTHER]})
     assert view.part() == 2 / 3
-    view.whereabouts.unanswered(OTHER, refused=True)
+    view.book.unanswered(OTHER, refused=True)
     assert view.part() == 1
