@@ -127,11 +127,12 @@ def test_generators_of_one_host_open_no_port_at_which_others_could_join():
 
 def test_generators_share_one_poisson_stream():
     """Two Locust workers send each job of the one stream once, at its time, half of them each."""
-    senders, looking = {}, threading.Lock()
+    senders, looking, deadline = {}, threading.Lock(), time.monotonic() + 90
 
     def answer(seen):
         with looking:  # A look is slow, and a slow answer opens more connections to look for.
-            if seen.client_port not in senders:
+            # The kernel's list of sockets may skip one while others come and go.
+            while seen.client_port not in senders and time.monotonic() < deadline:
                 for child in psutil.Process().children():
                     ports = [each.laddr.port for each in child.net_connections()]
                     senders.update(dict.fromkeys(ports, child.pid))
