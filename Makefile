@@ -23,8 +23,10 @@ demo: .venv/installed ## Race the policies on a live local cluster
 test: .venv/installed-dev ## Run the tests
 	$(PYTEST) $(ARGS)
 
+# Unoptimised, it compiles in a fraction of the time and checks the same types as it runs.
 test-compiled: .venv/installed-dev ## Run the tests of the compiled modules on the compiled build
-	PYTHONPATH="$$($(BIN)/python -m benchmarks.support.compiled)" && export PYTHONPATH && \
+	PYTHONPATH="$$(MYPYC_OPT_LEVEL=0 $(BIN)/python -m benchmarks.support.compiled)" && \
+	export PYTHONPATH && \
 	$(BIN)/jiq --version | grep compiled && $(PYTEST) $(or $(ARGS),$(COMPILED_TESTS))
 
 lint: .venv/installed-dev ## Check style, types and the direction of imports
