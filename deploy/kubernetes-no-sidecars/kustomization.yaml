@@ -20,4 +20,4 @@ labels:
 images:
   - name: jiq
     newName: localhost/jiq
-    newTag: 0.2.0
+    newTag: 0.3.0

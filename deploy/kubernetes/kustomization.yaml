@@ -15,4 +15,4 @@ labels:
 images:
   - name: jiq
     newName: localhost/jiq # no image is published: build the Dockerfile, and name it here
-    newTag: 0.2.0
+    newTag: 0.3.0
