@@ -4,12 +4,12 @@ import asyncio
 import contextlib
 import os
 import ssl
-from collections.abc import Callable
 from typing import Final
 
 from jiq_common.http.fields import Malformed
 from jiq_common.http.h1.chunked import ChunkedDecoder, frame, last_chunk
 from jiq_common.http.h1.codec import may_begin_response, read_response, write_request
+from jiq_common.http.h1.writer import Writer
 from jiq_common.http.head import STREAMED, UNSTATED, RequestHead, ResponseHead
 from jiq_common.http.pool import Upstream
 from jiq_common.http.settings import MAX_RESPONSE_HEAD
@@ -51,7 +51,7 @@ class BackendConnection(BackendStream):
         "idle_since",
         "served",
         "_keeper",
-        "_write",
+        "_writer",
         "_state",
         "_sent",
         "_sent_all",
@@ -91,7 +91,7 @@ class BackendConnection(BackendStream):
 
     def connection_made(self, transport: asyncio.Transport) -> None:
         self.transport = transport
-        self._write: Callable[[bytes], None] = transport.write
+        self._writer = Writer(transport)
         self._tls = transport.get_extra_info("ssl_object")
 
     def open(self) -> None:
@@ -142,7 +142,7 @@ class BackendConnection(BackendStream):
             data = frame(data, end)
         data = write_request(head, head.host or self._keeper.authority, length, fields, data)
         self._sent = len(data)
-        self._write(data)
+        self._writer.write(data)
 
     def send_data(self, data: bytes, end: bool) -> None:
         self._send(frame(data, end) if self._in_chunks else data, end)
@@ -153,10 +153,10 @@ class BackendConnection(BackendStream):
     def _send(self, data: bytes, end: bool) -> None:
         self._sent += len(data)
         self._sent_all = end
-        if not self.transport.is_closing():
-            self._write(data)
+        self._writer.write(data)
 
     def cut_request(self) -> bool:
+        self._writer.flush()
         if self.transport.is_closing():
             return False
         try:
@@ -301,11 +301,13 @@ class BackendConnection(BackendStream):
             self._keeper.release(self)
         elif state == _TUNNEL:
             self._state = _CLOSED
+            self._writer.flush()
             self.transport.close()
             if self.transport.get_write_buffer_size():
                 asyncio.get_running_loop().call_later(_TUNNEL_FLUSH, self.transport.abort)
         elif state != _DIALLING:  # one that is still connecting can serve the next request
             self._state = _CLOSED
+            self._writer.flush()
             if self._cut is not None:
                 self._cut.close()
                 self._cut = None
@@ -317,6 +319,7 @@ class BackendConnection(BackendStream):
     def eof_received(self) -> None:
         # A FIN acknowledges all that came before it. So if it left the whole request
         # unacknowledged, the backend had closed before the request reached it.
+        self._writer.flush()
         origin = self._keeper.origin
         crossed = (
             self._state == _SENT

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import re
-from collections.abc import Callable
 from typing import Final
 
 from jiq_common import causes
@@ -21,6 +20,7 @@ from jiq_common.http.h1.codec import (
     upgrade_fields,
     write_response,
 )
+from jiq_common.http.h1.writer import Writer
 from jiq_common.http.head import STREAMED, UNSTATED, ResponseHead
 from jiq_common.http.stream import ClientStream
 from jiq_common.net import transports
@@ -50,7 +50,7 @@ class ClientConnection(ClientStream, Session):
         "_sender",
         "_router",
         "_transport",
-        "_write",
+        "_writer",
         "_state",
         "_winding_down",
         "_exchange",
@@ -85,7 +85,7 @@ class ClientConnection(ClientStream, Session):
 
     def connection_made(self, transport: asyncio.Transport) -> None:
         self._transport = transport
-        self._write: Callable[[bytes], None] = transport.write
+        self._writer = Writer(transport)
         self._winding_down = self._frontend.draining
         self._frontend.add_session(self, True)
 
@@ -210,7 +210,7 @@ class ClientConnection(ClientStream, Session):
     def send_interim(self, head: ResponseHead) -> None:
         if self._exchange is not None and self._exchange.head.protocol != OLD:
             self._quiet_since = 0.0
-            self._write(write_response(head, b"", b"", b""))
+            self._writer.write(write_response(head, b"", b"", b""))
 
     def send_response(self, head: ResponseHead, fields: bytes, data: bytes, end: bool) -> None:
         exchange = self._exchange
@@ -234,7 +234,7 @@ class ClientConnection(ClientStream, Session):
             fields += b"Connection: close\r\n"
         elif request.protocol == OLD:
             fields += b"Connection: keep-alive\r\n"
-        self._write(write_response(head, framing, fields, data))
+        self._writer.write(write_response(head, framing, fields, data))
         if end:
             self._finish()
 
@@ -243,19 +243,19 @@ class ClientConnection(ClientStream, Session):
     ) -> None:
         self._state, self._left = _LAST, _TUNNEL
         upgrade = upgrade_fields(head.upgrade or exchange.head.upgrade)
-        self._write(write_response(head, upgrade, fields, data))
+        self._writer.write(write_response(head, upgrade, fields, data))
         early, self._unread = bytes(self._unread), bytearray()
         exchange.on_request_data(early, False)
         self._pace()
 
     def send_data(self, data: bytes, end: bool) -> None:
-        self._write(frame(data, end) if self._in_chunks else data)
+        self._writer.write(frame(data, end) if self._in_chunks else data)
         if end:
             self._finish()
 
     def send_trailers(self, fields: bytes) -> None:
         if self._in_chunks:
-            self._write(last_chunk(fields))
+            self._writer.write(last_chunk(fields))
         self._finish()
 
     def pause_writing(self) -> None:
@@ -300,13 +300,17 @@ class ClientConnection(ClientStream, Session):
             self._state = _LAST
             if self._exchange is not None and self._exchange.head.protocol == OLD:
                 self._state = _CLOSING  # it may take a plain close for the body's end
-                transports.reset(self._transport)
+                self._reset_connection()
         self._finish()
 
     def abort(self) -> None:
         if self._state != _LOST:
-            transports.reset(self._transport)
+            self._reset_connection()
         self._leave(_LEFT, 0)
+
+    def _reset_connection(self) -> None:
+        self._writer.flush()
+        transports.reset(self._transport)
 
     def came_through(self, router: str) -> bool:
         return router == self._router
@@ -331,7 +335,7 @@ class ClientConnection(ClientStream, Session):
         if exchange is not None:
             content_type, text = exchange.error_page(error.status, text)
         why = proxy_status(cause, error.status, bool(exchange and exchange.from_dispatcher))
-        self._write(refusal(error.status, content_type, text, why, asked))
+        self._writer.write(refusal(error.status, content_type, text, why, asked))
         self._close(linger=True)
         if exchange is not None:
             self._leave(_LEFT, error.status)
@@ -344,6 +348,7 @@ class ClientConnection(ClientStream, Session):
         self._state = _CLOSING
         self._quiet_since = 0.0
         self._unread = bytearray()
+        self._writer.flush()
         if not linger:
             return self._transport.close()
         self._pace()
@@ -354,6 +359,7 @@ class ClientConnection(ClientStream, Session):
     def eof_received(self) -> None:
         # TCP cannot tell a client that has left from one that only stopped sending.
         self._leave(_LEFT, 0)
+        self._writer.flush()
 
     def connection_lost(self, error: Exception | None) -> None:
         self._leave(_LOST, 0)
