@@ -30,7 +30,6 @@ def masking(allowed: bytes) -> bytes:
 
 
 # What a field means to an intermediary
-UNSEEN: Final = 0  # it is not in the table that was asked
 PLAIN: Final = 1
 RECURRING: Final = 2  # plain, with a value that is no secret and is the same in many messages
 DATE: Final = 3
@@ -49,10 +48,22 @@ KEEP_ALIVE: Final = 15  # a whole line: `Connection`, with that one option
 UPGRADE: Final = 16
 HOP_BY_HOP: Final = 17
 
-# The kinds of the names that were met lately, as they were spelled, and of whole lines that recur.
+
+class Field:
+    """A field is a line that has been read. It has a `value` only if that matters to the relay."""
+
+    __slots__ = ("kind", "name", "value")
+
+    def __init__(self, kind: int, name: bytes, value: bytes) -> None:
+        self.kind = kind
+        self.name = name  # in lower case
+        self.value = value
+
+
+# These are the names that were met lately, as they were spelled, and the whole lines that recur.
 # As in HPACK's table, such a line is read once. One that could hold a secret is never entered.
-_NAMES: Final[dict[bytes, int]] = {}
-LINES: Final[dict[bytes, int]] = {}
+_NAMES: Final[dict[bytes, Field]] = {}
+LINES: Final[dict[bytes, Field]] = {}
 
 _MAX_ENTRIES: Final = 2048
 _MAX_ENTRY: Final = 256
@@ -61,6 +72,9 @@ _is_recurring: Final = re.compile(
     rb"|pragma|priority|referrer-policy|sec-(?:ch|fetch)-.+|server|strict-transport-security"
     rb"|upgrade-insecure-requests|user-agent|vary|x-(?:content-type-options|frame-options)"
 ).fullmatch
+# These recur too, between a dispatcher and its workers.
+_RECURRING_ON_HOPS: Final = (b"x-forwarded-proto", b"x-forwarded-host", b"jiq-from")
+_USUAL_LENGTH: Final = b"Content-Length: "
 _NAMED: Final = {
     b"date": DATE,
     b"host": HOST,
@@ -94,8 +108,12 @@ class Malformed(Exception):
 
 
 def kind_of(name: bytes) -> int:
-    """This raises Malformed if it is no name, as when its line is folded."""
-    if not _is_token(name):
+    """This raises Malformed if it is no name."""
+    return _read_name(name).kind
+
+
+def _read_name(name: bytes) -> Field:
+    if not _is_token(name):  # as when its line is folded
         raise Malformed("a header field is malformed")
     lower = name.lower()
     if lower.startswith((b"jiq-", b"jiq_")):
@@ -104,40 +122,45 @@ def kind_of(name: bytes) -> int:
         kind = DISGUISED if b"_" in lower else FORWARDING
     else:
         kind = _NAMED.get(lower, RECURRING if _is_recurring(lower) else PLAIN)
-    _remember(_NAMES, name, kind)
-    return kind
+    return _remember(_NAMES, name, Field(kind, lower, b""))
 
 
-def _remember(table: dict[bytes, int], key: bytes, kind: int) -> None:
+def _remember(table: dict[bytes, Field], key: bytes, field: Field) -> Field:
     if len(key) <= _MAX_ENTRY:
         if len(table) >= _MAX_ENTRIES:
             table.clear()
-        table[key] = kind
+        table[key] = field
+    return field
 
 
-def read_line(line: bytes) -> int:
-    """This returns the kind of a line that is not in LINES. It raises Malformed."""
+def read_line(line: bytes) -> Field:
+    """This reads a line that is not in LINES. It raises Malformed."""
+    if line.startswith(_USUAL_LENGTH):  # nearly every message has one, and each its own
+        digits = line[len(_USUAL_LENGTH) :]
+        if digits.isdigit():
+            return Field(LENGTH, b"content-length", digits)
     name, colon, value = line.partition(b":")
-    if not colon or value.translate(_IN_VALUES) != value:
+    if not len(colon) or value.translate(_IN_VALUES) != value:
         raise Malformed("a header field is malformed")
-    kind = _NAMES.get(name, UNSEEN) or kind_of(name)
-    if kind not in (RECURRING, DATE, HOST, CONNECTION):  # only these may recur
-        return kind
-    if kind == RECURRING:
-        kind = PLAIN
-    elif kind == CONNECTION:
-        if value.strip().lower() != b"keep-alive":
-            return kind
-        kind = KEEP_ALIVE
-    elif kind == HOST and value.strip() and not is_host(value.strip()):
-        return BAD_HOST
-    _remember(LINES, line, kind)
-    return kind
+    named = _NAMES.get(name) or _read_name(name)
+    if named.kind == PLAIN:
+        return named
+    field = Field(named.kind, named.name, value.strip())
+    if field.kind == RECURRING:
+        field.kind = PLAIN
+    elif field.kind == CONNECTION and field.value.lower() == b"keep-alive":
+        field.kind = KEEP_ALIVE
+    elif field.kind == HOST and field.value and not is_host(field.value):
+        field.kind = BAD_HOST
+        return field
+    elif field.kind not in (DATE, HOST) and field.name not in _RECURRING_ON_HOPS:
+        return field
+    return _remember(LINES, line, field)
 
 
 def read_trailers(lines: list[bytes]) -> bytes:
     """These lines as fields, less those that a trailer may not hold. It raises Malformed."""
-    return b"".join([line + b"\r\n" for line in lines if read_line(line) in _IN_TRAILERS])
+    return b"".join([line + b"\r\n" for line in lines if read_line(line).kind in _IN_TRAILERS])
 
 
 def pairs(fields: bytes) -> list[tuple[bytes, bytes]]:

@@ -23,8 +23,8 @@ from jiq_common.http.fields import (
     MAX_FORWARDS,
     PLAIN,
     SESSION,
-    UNSEEN,
     UPGRADE,
+    Field,
     Malformed,
     lookup,
     read_line,
@@ -75,28 +75,30 @@ class RequestHead:
         kept: list[bytes] = []
         known = LINES
         for line in lines:
-            kind = known.get(line, UNSEEN) or read_line(line)
+            field = known.get(line) or read_line(line)
+            kind = field.kind
             if kind <= DATE:
                 kept.append(line)
             elif kind == HOST:
                 if host is not None:
                     raise Malformed("Host is malformed or repeated")
-                host = line[5:].strip()
+                host = field.value
             elif kind == KEEP_ALIVE:
                 self.options = _KEEP_ALIVE
             elif kind in (LENGTH, CODING):
                 if self.length != UNSTATED:
                     raise Malformed("the body's length is given twice")
-                self.length = _read_length(line) if kind == LENGTH else _read_coding(line)
+                value = field.value
+                self.length = _read_length(value) if kind == LENGTH else _read_coding(value)
             elif kind == CONNECTION:
-                connection += b"," + _value(line)
+                connection += b"," + field.value
             elif kind == MAX_FORWARDS:
-                kept.append(b"Max-Forwards: " + self._count_down(_value(line)))
+                kept.append(b"Max-Forwards: " + self._count_down(field.value))
             elif kind == SESSION:
                 kept.append(line)
                 self.has_session = True
             else:
-                self._read_other(kind, line)
+                self._read_other(field)
         if host is None and protocol != "HTTP/1.0":
             raise Malformed("Host is missing")
         self.host = host or b""
@@ -116,9 +118,8 @@ class RequestHead:
         """This returns the first value of the end-to-end field with this lower-case name."""
         return self.host if name == b"host" else lookup(self.fields, name)
 
-    def _read_other(self, kind: int, line: bytes) -> None:
-        name, _, value = line.partition(b":")
-        name, value = name.lower(), value.strip()
+    def _read_other(self, field: Field) -> None:
+        kind, name, value = field.kind, field.name, field.value
         if kind == INTERNAL:
             if not self.internal:
                 self.internal = {}
@@ -172,7 +173,8 @@ class ResponseHead:
         kept: list[bytes] = []
         known = LINES
         for line in lines:
-            kind = known.get(line, UNSEEN) or read_line(line)
+            field = known.get(line) or read_line(line)
+            kind = field.kind
             if kind == PLAIN:
                 kept.append(line)
             elif kind < INTERNAL:  # the others of these mean something only in a request
@@ -182,16 +184,16 @@ class ResponseHead:
                 elif kind == SESSION:
                     self.has_session = True
             elif kind == LENGTH:
-                length = _read_length(line)
+                length = _read_length(field.value)
                 if self.length != UNSTATED and self.length != length:
                     raise Malformed("the body's length is given twice")
                 self.length = length
             elif kind == KEEP_ALIVE:
                 self.options = _KEEP_ALIVE
             elif kind == CONNECTION:
-                connection += b"," + _value(line)
+                connection += b"," + field.value
             else:
-                self._read_other(kind, line)
+                self._read_other(field)
         kept.append(b"")
         self.fields = b"\r\n".join(kept)
         if connection:
@@ -199,17 +201,18 @@ class ResponseHead:
             self.fields = _without_options(self.fields, self.options)
             self.dated = self.dated and b"date" not in self.options
 
-    def _read_other(self, kind: int, line: bytes) -> None:
+    def _read_other(self, field: Field) -> None:
+        kind, value = field.kind, field.value
         if kind == CODING:
             if self.length != UNSTATED:
                 raise Malformed("the body's length is given twice")
-            self.length = _read_coding(line)
+            self.length = _read_coding(value)
         elif kind == UPGRADE:
-            self.upgrade = self.upgrade + b", " + _value(line) if self.upgrade else _value(line)
+            self.upgrade = self.upgrade + b", " + value if self.upgrade else value
         elif kind == INTERNAL:
             if not self.internal:
                 self.internal = {}
-            self.internal[line.partition(b":")[0].lower()] = _value(line)
+            self.internal[field.name] = value
 
 
 def own_head(status: int, content_type: bytes, length: int, fields: bytes) -> ResponseHead:
@@ -220,23 +223,18 @@ def own_head(status: int, content_type: bytes, length: int, fields: bytes) -> Re
     return head
 
 
-def _value(line: bytes) -> bytes:
-    return line.partition(b":")[2].strip()
-
-
 def _without_options(fields: bytes, options: set[bytes]) -> bytes:
     return fields if options <= _PLAIN_OPTIONS else without(fields, options)
 
 
-def _read_length(line: bytes) -> int:
-    digits = line[15:].strip()
+def _read_length(digits: bytes) -> int:
     if not digits.isdigit() or len(digits) > 18:
         raise Malformed("Content-Length is not a length")
     return int(digits.decode())  # mypyc has a fast way for text, and none for bytes
 
 
-def _read_coding(line: bytes) -> int:
-    coding = _value(line).lower()
+def _read_coding(value: bytes) -> int:
+    coding = value.lower()
     if coding == b"chunked":
         return STREAMED
     *others, last = [each.strip() for each in coding.split(b",")]

@@ -5,42 +5,43 @@ own are dropped.
 """
 
 from collections.abc import Mapping
+from typing import Final
 from urllib.parse import quote, unquote
 
 from jiq_common.net.secret import derive_key
 
-PREFIX = b"jiq-"
+PREFIX: Final[bytes] = b"jiq-"
 
 # On a request
-FROM = b"jiq-from"  # the dispatcher's name
-AUTH = b"jiq-auth"
-TOKEN = b"jiq-token"  # INCARNATION.SERIAL
-SLOT_FREE = b"jiq-slot-free"
-MODEL = b"jiq-model"  # that the app must have, percent-encoded
-KEYED = b"jiq-keyed"  # its tenant's key was checked and removed, so the app is to get its own
-RELEASE = b"jiq-release"  # the slot is free again once the app accepts the upgrade
-RELEASE_AT_HEAD = b"jiq-release-at-head"  # the same once the app begins a 2xx response
+FROM: Final[bytes] = b"jiq-from"  # the dispatcher's name
+AUTH: Final[bytes] = b"jiq-auth"
+TOKEN: Final[bytes] = b"jiq-token"  # INCARNATION.SERIAL
+SLOT_FREE: Final[bytes] = b"jiq-slot-free"
+MODEL: Final[bytes] = b"jiq-model"  # that the app must have, percent-encoded
+KEYED: Final[bytes] = b"jiq-keyed"  # its tenant's key was removed; the app is to get its own
+RELEASE: Final[bytes] = b"jiq-release"  # the slot is free again once the app accepts the upgrade
+RELEASE_AT_HEAD: Final[bytes] = b"jiq-release-at-head"  # the same once the app begins a 2xx
 # A body too large to keep is held back until the worker has admitted the request. This says who
 # wants the 100 Continue, the "client" or only the "dispatcher", and marks a sidecar's own 100.
-EXPECT = b"jiq-expect"
+EXPECT: Final[bytes] = b"jiq-expect"
 # For a sidecar's access log, which knows neither the dispatcher's routes nor its proxies.
-PRIVATE = b"jiq-private"  # the query parameters whose values must not be logged, with commas
-CLIENT = b"jiq-client"  # the client's address, if a proxy has told it
+PRIVATE: Final[bytes] = b"jiq-private"  # the query parameters not to be logged, with commas
+CLIENT: Final[bytes] = b"jiq-client"  # the client's address, if a proxy has told it
 
 # On a worker's 503: the app has not seen the request. The value is one of the reasons below.
-REFUSED = b"jiq-refused"
+REFUSED: Final[bytes] = b"jiq-refused"
 # On a worker's 502: the app may have seen the request, and broke the connection.
-DROPPED = b"jiq-dropped"
+DROPPED: Final[bytes] = b"jiq-dropped"
 # On any error that a sidecar makes: the reason, for the dispatcher's log.
-CAUSE = b"jiq-cause"
+CAUSE: Final[bytes] = b"jiq-cause"
 
-FULL = b"full"  # no slot is free, or the token was revoked
-UNREACHABLE = b"unreachable"  # the app is down or did not wake, or this is not the worker meant
+FULL: Final[bytes] = b"full"  # no slot is free, or the token was revoked
+UNREACHABLE: Final[bytes] = b"unreachable"  # the app is not up, or this is not the worker meant
 
-SLOT_FREE_FIELD = SLOT_FREE + b": 1\r\n"
-KEYED_FIELD = KEYED + b": 1\r\n"
-RELEASE_FIELD = RELEASE + b": 1\r\n"
-RELEASE_AT_HEAD_FIELD = RELEASE_AT_HEAD + b": 1\r\n"
+SLOT_FREE_FIELD: Final[bytes] = SLOT_FREE + b": 1\r\n"
+KEYED_FIELD: Final[bytes] = KEYED + b": 1\r\n"
+RELEASE_FIELD: Final[bytes] = RELEASE + b": 1\r\n"
+RELEASE_AT_HEAD_FIELD: Final[bytes] = RELEASE_AT_HEAD + b": 1\r\n"
 
 
 def releases_slot(fields: Mapping[bytes, bytes], status: int) -> bool:
@@ -83,5 +84,5 @@ def parse_token(value: bytes) -> tuple[int, int]:
     """
     incarnation, _, serial = value.partition(b".")
     if len(value) <= 37 and incarnation.isdigit() and serial.isdigit():
-        return int(incarnation), int(serial)
+        return int(incarnation.decode()), int(serial.decode())  # mypyc is quick only with text
     return -1, -1

@@ -68,7 +68,7 @@ def _read_header(text: object) -> tuple[bytes, bytes, int]:
         if not (isinstance(text, str) and _is_header(text)):
             raise Malformed("")
         name, _, value = (part.strip() for part in text.encode().partition(b":"))
-        kind = read_line(b"%b: %b" % (name, value))
+        kind = read_line(b"%b: %b" % (name, value)).kind
     except Malformed:
         raise UsageError(
             f"{shown} is no header; write it like set-header=X-Real-IP: {{client}}"
