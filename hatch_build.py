@@ -39,7 +39,7 @@ COMPILED = [
     "dispatcher/jiq_dispatcher/edits/{answer,edit,framing,meter,pattern,room}.py",
     "dispatcher/jiq_dispatcher/moves/{blocks,chunks,move,transcript}.py",
     "dispatcher/jiq_dispatcher/pipeline/*.py",
-    "worker/jiq_worker/sidecar/sidecar.py",
+    "worker/jiq_worker/{agent/admission,agent/hosted,sidecar/sidecar}.py",
     "lab/jiq_lab/simulator/{central_line,classes,cluster,engine,fluid,ideals,inference}.py",
     "lab/jiq_lab/simulator/{measurements,tenants,timers}.py",
 ]

@@ -1,6 +1,5 @@
 """A worker finds out here who sent a request, what it bears, and how to turn it away."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from hmac import compare_digest
 
@@ -8,7 +7,7 @@ from jiq_common.control.security import Security
 from jiq_common.core.worker.job import Job
 from jiq_common.http import hop
 
-Fields = Mapping[bytes, bytes]  # a request's jiq-* fields, by lower-case name
+Fields = dict[bytes, bytes]  # a request's jiq-* fields, by lower-case name
 
 
 @dataclass(frozen=True)
@@ -58,14 +57,6 @@ class Authenticator:
                 return None
         self.turned_away += 1
         return MISDIRECTED if hop.AUTH in fields and hop.FROM in fields else UNAUTHENTICATED
-
-
-def internal_fields(headers: Iterable[tuple[bytes, bytes]]) -> Fields:
-    return {name.lower(): value for name, value in headers if is_internal(name)}
-
-
-def is_internal(name: bytes) -> bool:
-    return name[:4].lower() == hop.PREFIX
 
 
 def read_job(fields: Fields, context: object = None) -> Job:

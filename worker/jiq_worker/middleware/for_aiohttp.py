@@ -11,8 +11,9 @@ from aiohttp.typedefs import Handler
 from multidict import CIMultiDict
 
 from jiq_common.http import hop
-from jiq_worker.agent.admission import Fields, Refusal, internal_fields, is_internal
+from jiq_worker.agent.admission import Fields, Refusal
 from jiq_worker.agent.aiohttp_answers import refuse
+from jiq_worker.agent.app_headers import internal_fields, is_internal
 from jiq_worker.middleware.gate import gate_from
 from jiq_worker.middleware.options import Options
 

@@ -8,7 +8,8 @@ from collections.abc import Awaitable, Callable
 from typing import Unpack
 
 from jiq_common.http import hop
-from jiq_worker.agent.admission import Refusal, internal_fields, is_internal
+from jiq_worker.agent.admission import Refusal
+from jiq_worker.agent.app_headers import internal_fields, is_internal
 from jiq_worker.middleware.departure import Departure, Event, Receive
 from jiq_worker.middleware.gate import Gate, gate_from
 from jiq_worker.middleware.options import Options

@@ -15,6 +15,7 @@ from jiq_common.net.web import server_log
 from jiq_worker.agent import admission
 from jiq_worker.agent.admission import Authenticator
 from jiq_worker.agent.aiohttp_answers import refuse
+from jiq_worker.agent.app_headers import internal_fields
 from jiq_worker.agent.hosted import HostedWorker
 from jiq_worker.synthetic.alarm import Alarm
 
@@ -75,7 +76,7 @@ class SyntheticServer(ABC):
             self.worker.depart(now, job)
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        fields = admission.internal_fields(request.raw_headers)
+        fields = internal_fields(request.raw_headers)
         if refusal := self.authenticator.check(fields):
             return refuse(refusal)
         # A bad request is admitted too, so that its token is spent.
