@@ -273,6 +273,7 @@ class Dispatcher:
         )
         links.watch_peers_for(self.core.budgets)
         links.is_busy = inbox.is_busy
+        links.on_queued = self.driver.hold_table
         links.on_loss = self.monitor.worker_lost
         links.tell_limits(_limits(self.settings))
         self.driver.send_all = links.send_all

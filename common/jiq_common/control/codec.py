@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from operator import attrgetter
-from typing import Any, Final, get_args
+from typing import Any, Final, get_args, get_origin
 
 from jiq_common.control.frames import ProtocolError
 from jiq_common.control.handshake import is_name
@@ -17,11 +17,11 @@ from jiq_common.net.addresses import as_ip, parse_address, parse_origin
 MAX_ADDRESSES = 256
 MAX_TEXT_LENGTH: Final = 1024
 MAX_BYTES_LENGTH = 65_536
-_MAX_NUMBER = 2**63
+_BITS: Final = 63
+_MAX_NUMBER: Final = 2**_BITS
 _POWER_STATES = 4
 
 Row = tuple[Any, ...]
-_Check = Callable[[Any], Any]
 
 
 class _Unfit(Exception):
@@ -29,7 +29,7 @@ class _Unfit(Exception):
 
 
 def _whole(value: object) -> int:
-    if type(value) is int and 0 <= value < _MAX_NUMBER:
+    if type(value) is int and value >> _BITS == 0:  # so it is not negative either
         return value
     raise _Unfit("a whole number from 0")
 
@@ -56,15 +56,6 @@ def _bytes(value: object) -> bytes:
     if type(value) is bytes and len(value) <= MAX_BYTES_LENGTH:
         return value
     raise _Unfit(f"at most {MAX_BYTES_LENGTH:,} bytes")
-
-
-def _list_of(check: _Check) -> _Check:
-    def check_all(value: object) -> list[Any]:
-        if type(value) is tuple:
-            return list(map(check, value))
-        raise _Unfit("an array")
-
-    return check_all
 
 
 def _table_row(value: object) -> messages.Row:
@@ -120,32 +111,59 @@ _RULES: dict[str, tuple[Callable[[Any], object], str]] = {
         f"at most {MAX_ADDRESSES} IP addresses with ports",
     ),
 }
-_BY_TYPE: dict[object, _Check] = {
-    int: _whole,
+_BY_TYPE: dict[object, Callable[[object], object]] = {
     float: _real,
     bool: _flag,
     str: _text,
     bytes: _bytes,
-    messages.Row: _table_row,
 }
 
 
-def _type_check(kind: object) -> _Check:
-    return _BY_TYPE.get(kind) or _list_of(_type_check(get_args(kind)[0]))
+class _Check:
+    """It checks values of one type. Compiled, its calls cost far less than a closure's."""
+
+    def __init__(self, kind: object) -> None:
+        self._is_whole = kind is int
+        self._is_row = kind == messages.Row
+        self._other = _BY_TYPE.get(kind)
+        self._item = _Check(get_args(kind)[0]) if get_origin(kind) is list else None
+
+    def of(self, value: object) -> object:
+        if self._is_whole:
+            return _whole(value)
+        if self._is_row:
+            return _table_row(value)
+        if self._other is not None:
+            return self._other(value)
+        if self._item is not None and type(value) is tuple:
+            return [self._item.of(each) for each in value]
+        raise _Unfit("an array")
 
 
-def _field_check(field: str, kind: object) -> _Check:
-    typed = _type_check(kind)
-    if field not in _RULES:
-        return typed
-    holds, expected = _RULES[field]
+class _Reader:
+    """It makes one kind of message from its rows."""
 
-    def check(value: object) -> Any:
-        if holds(checked := typed(value)):
-            return checked
-        raise _Unfit(expected)
+    def __init__(self, layout: Layout) -> None:
+        self._kind = layout.kind
+        self._names = [f"{layout.kind.__name__}.{name}" for name in layout.fields]
+        self._checks = [_Check(kind) for kind in layout.fields.values()]
+        self._rules = [_RULES.get(name) for name in self._names]
 
-    return check
+    def read(self, row: Row) -> Message:
+        values: list[Any] = []
+        try:
+            for index in range(min(len(self._checks), len(row) - 2)):
+                value, rule = self._checks[index].of(row[index + 2]), self._rules[index]
+                if rule is not None and not rule[0](value):
+                    raise _Unfit(rule[1])
+                values.append(value)
+        except _Unfit as unfit:
+            raise ProtocolError(f"{self._names[len(values)]} must be {unfit}") from None
+        try:
+            return self._kind(*values)
+        except TypeError:  # only trailing fields with defaults may be left out
+            fault = f"{self._kind.__name__} has {len(self._checks)} fields, not {len(values)}"
+            raise ProtocolError(fault) from None
 
 
 class Decoder:
@@ -153,16 +171,11 @@ class Decoder:
 
     def __init__(self, way: int, layouts: Mapping[int, Layout] = LAYOUTS) -> None:
         self._layouts = layouts
-        self._checks = {
-            number: tuple(
-                _field_check(f"{layout.kind.__name__}.{name}", kind)
-                for name, kind in layout.fields.items()
-            )
-            for number, layout in layouts.items()
-            if layout.kind.WAYS & way
+        self._readers = {
+            number: _Reader(layout) for number, layout in layouts.items() if layout.kind.WAYS & way
         }
 
-    def decode(self, row: Any) -> Message | None:
+    def decode(self, row: object) -> Message | None:
         """This returns the message in `row`, whose worker's name is then known to be text; None if
         unknown.
         """
@@ -170,29 +183,12 @@ class Decoder:
             type(row) is tuple and len(row) > 1 and type(row[0]) is int and type(row[1]) is str
         ):
             raise ProtocolError("a row does not start with a message number and a name")
-        layout, checks = self._layouts.get(row[0]), self._checks.get(row[0])
-        if layout is None:
-            return None
-        if checks is None:
+        reader = self._readers.get(row[0])
+        if reader is not None:
+            return reader.read(row)
+        if row[0] in self._layouts:
             raise ProtocolError(f"message number {row[0]} has no meaning on this link")
-        kind = layout.kind
-        if kind is messages.Idle and len(row) == 5:  # one comes for every request
-            _, _, serial, jobs, spare = row
-            whole = type(serial) is int and type(jobs) is int and 0 <= serial | jobs < _MAX_NUMBER
-            if whole and type(spare) is bool:
-                return messages.Idle(serial, jobs, spare)
-        values: list[Any] = []
-        try:
-            for check, value in zip(checks, row[2:], strict=False):
-                values.append(check(value))
-        except _Unfit as unfit:
-            field = list(layout.fields)[len(values)]
-            raise ProtocolError(f"{kind.__name__}.{field} must be {unfit}") from None
-        try:
-            return kind(*values)
-        except TypeError:  # only trailing fields with defaults may be left out
-            fault = f"{kind.__name__} has {len(checks)} fields, not {len(values)}"
-            raise ProtocolError(fault) from None
+        return None
 
 
 class Encoder:

@@ -39,6 +39,8 @@ class End(ABC):
         self.discovery = Discovery(targets, self._discovered)
         self.dispatchers: dict[str, Link] = {}
         self.is_busy: Callable[[], bool] = lambda: True  # asked at each tick
+        # It hears True when a message is queued, and False just before this turn's write.
+        self.on_queued: Callable[[bool], None] = lambda queued: None
         self.is_quiet = False
         self._idle_ticks = 0
         self._closing = False
@@ -78,6 +80,7 @@ class End(ABC):
 
     async def close(self) -> None:
         """Send what is queued and close every link."""
+        self._flush()
         self._closing = True
         self.discovery.close()
         if self._timer:
@@ -126,9 +129,10 @@ class End(ABC):
         self._handshaking.pop(link, None)
 
     def flush_soon(self, link: Link) -> None:
-        if not self._unflushed:
-            self._loop.call_soon(self._flush)
         self._unflushed.append(link)
+        if len(self._unflushed) == 1:
+            self._loop.call_soon(self._flush)
+            self.on_queued(True)
 
     def complain(self, line: str, level: int = logging.WARNING) -> None:
         """Log a line at most once a minute: whoever caused it will redial twice a second."""
@@ -141,9 +145,14 @@ class End(ABC):
             log.info("link to %s is down: %s", link, link.reason)
 
     def _flush(self) -> None:
-        links, self._unflushed = self._unflushed, []
-        for link in links:
-            link.flush()
+        if not self._unflushed:
+            return
+        try:
+            self.on_queued(False)
+        finally:
+            links, self._unflushed = self._unflushed, []
+            for link in links:
+                link.flush()
 
     def _has_demand(self) -> bool:
         return self.is_busy()

@@ -14,6 +14,7 @@ from jiq_common.control.security import Security
 from jiq_common.core.dispatcher.core import DispatcherCore
 from jiq_common.core.messages import Outbox
 from jiq_common.core.model.request import Request
+from jiq_common.core.timing import NEVER
 from jiq_common.http.exchange import Exchange
 from jiq_common.http.handler import Handler
 from jiq_common.http.head import ResponseHead
@@ -229,6 +230,14 @@ class Driver(Handler, Pipeline):
         poller = self.poller
         if poller is not None and not poller.is_listening and core.peers.are_awaited():
             poller.listen()
+
+    def hold_table(self, held: bool) -> None:
+        """The links write once in a turn of the loop, so the table's changes can wait for that."""
+        due = self.core.table.due
+        due.hold(held)
+        if due.deadline < NEVER:
+            self.core.wake(monotonic())
+            self.settle()
 
     def _hear_peers(self) -> None:
         """Call this before an event that may choose a worker or pass on a slot."""

@@ -225,3 +225,24 @@ async def test_tls_links_only_to_the_clusters_own_certificate(ends, caplog, tmp_
     ends.agent(await ends.dispatcher("plain"), security=ours)
     await until(lambda: "it is TLS" in caplog.text and "TLS handshake failed" in caplog.text)
     assert list(dispatcher.workers) == ["w"]
+
+
+@pytest.mark.parametrize("closes", [False, True])
+async def test_what_was_held_back_for_a_write_goes_in_that_write(ends, closes):
+    dispatcher, agent = await linked(ends)
+    told = []
+
+    def on_queued(queued):
+        told.append(queued)
+        if not queued:
+            agent.links.send("d", "w", Idle(3, 0))
+
+    agent.links.on_queued = on_queued
+    agent.links.send("d", "w", Idle(1, 0))
+    agent.links.send("d", "w", Idle(2, 0))
+    assert told == [True]
+    if closes:
+        await agent.links.close()
+    await until(lambda: dispatcher.received)
+    assert [idle.serial for _, idle in dispatcher.received][:3] == [1, 2, 3]
+    assert told[:2] == [True, False]

@@ -57,6 +57,20 @@ def test_changes_merge_while_they_wait_and_go_along_with_one_that_cannot():
     assert [len(update.rows) for update in cluster.updates()] == [2, 2]
 
 
+def test_changes_merge_while_the_driver_holds_the_table_and_are_due_once_it_lets_go():
+    cluster = Spenders(2)
+    due = cluster.dispatchers["d0"].table.due
+    due.hold(True)
+    for thing, amount in [("a", 1), ("undone", 1), ("a", 1), ("undone", -1)]:
+        cluster.books["d0"].spend(thing, amount)
+        cluster.advance(0.001)
+    assert cluster.updates() == []
+    due.hold(False)
+    assert due.deadline <= cluster.now
+    cluster.advance(0.001)
+    assert [update.rows for update in cluster.updates()] == [[("spending", "a", ([2], [], []))]]
+
+
 def test_what_a_dispatcher_hears_is_bounded_however_busy_its_peers_are():
     cluster = Spenders(5)
     for _ in range(2000):

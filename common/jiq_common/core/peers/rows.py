@@ -57,11 +57,20 @@ class Due:
         self.wanted = NEVER
         self.allowed = -NEVER
         self.deadline = NEVER
+        self._is_held = False
 
     def by(self, when: float) -> None:
         if when < self.wanted:
             self.wanted = when
-            self.deadline = when if when > self.allowed else self.allowed
+            self._reckon()
+
+    def hold(self, held: bool) -> None:
+        """Nothing is due while the driver could not send it anyway, so changes merge for free."""
+        self._is_held = held
+        self._reckon()
+
+    def _reckon(self) -> None:
+        self.deadline = NEVER if self._is_held else max(self.wanted, self.allowed)
 
 
 class Rows:

@@ -95,7 +95,8 @@ class Table(Topic):
         for key in keys:
             fields = rows.kind.write(now, key)
             if fields is None:
-                if rows.sent.pop(key, None) is not None:
+                if key in rows.sent:
+                    del rows.sent[key]
                     changes.append((rows.name, key, None))
             elif fields != rows.sent.get(key):
                 rows.sent[key] = fields
@@ -160,11 +161,12 @@ class Table(Topic):
             theirs = replica.rows[rows] = {}
         if replica.unrepeated:
             replica.unrepeated.pop((rows, key), None)
-        old = theirs.pop(key, None)
-        if fields is not None and len(theirs) < MAX_ROWS:
+        old = theirs.get(key)
+        if fields is not None and (old is not None or len(theirs) < MAX_ROWS):
             theirs[key] = fields
             rows.kind.read(now, replica, key, old, fields)
         elif old is not None:
+            del theirs[key]
             rows.kind.read(now, replica, key, old, None)
 
     # Forgetting

@@ -3,7 +3,7 @@
 from jiq_common.core.messages import Fields
 from jiq_common.core.peers.rows import AT_ONCE, Kind, Writer
 from jiq_common.core.peers.table import LINGER, Table
-from jiq_common.core.slots.ledger import Ledger
+from jiq_common.core.slots.ledger import Ledger, add_count
 from jiq_common.core.structures.running import RunningMean
 
 
@@ -16,9 +16,7 @@ class Counts(Kind):
         self._gap = RunningMean(20)  # seconds between two changes
 
     def change(self, now: float, backend: str, change: int, due: float) -> None:
-        count = self._own.pop(backend, 0) + change
-        if count:
-            self._own[backend] = count
+        add_count(self._own, backend, change)
         self._ledger.count_unclaimed(backend, change)
         if self._changed:
             self._gap.add(now - self._changed)

@@ -35,14 +35,14 @@ class Ledger:
 
     def count(self, backend: str, change: int) -> None:
         """Change the load of a backend that is not our own running requests."""
-        others = _add(self._others, backend, change)
+        others = add_count(self._others, backend, change)
         worker = self._workers.get(backend)
         if worker is not None:
             worker.others = others
             worker.jobs = others + worker.in_flight
 
     def count_unclaimed(self, backend: str, change: int) -> None:
-        _add(self._unclaimed, backend, change)
+        add_count(self._unclaimed, backend, change)
 
     def enter(self, claim: Claim) -> None:
         self._rivals.setdefault((claim.backend, claim.slot), []).append(claim)
@@ -88,8 +88,12 @@ class Ledger:
         return 0
 
 
-def _add(counts: dict[str, int], backend: str, change: int) -> int:
-    count = counts.pop(backend, 0) + change
+def add_count(counts: dict[str, int], backend: str, change: int) -> int:
+    """This returns the new count. One of zero is not kept."""
+    before = counts.get(backend, 0)
+    count = before + change
     if count:
         counts[backend] = count
+    elif before:
+        del counts[backend]
     return count
