@@ -1,114 +1,134 @@
-"""What a request costs a dispatcher, for six shapes of traffic, beside HAProxy."""
+"""What a request costs all of jiq's processes together, beside HAProxy and nginx."""
 
 import sys
-import tempfile
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
-from statistics import geometric_mean, median
+from statistics import median
 
-from benchmarks.report import publish, table, verdict
-from benchmarks.support import origin, peers
-from benchmarks.support.peers import Server, free_port
+from benchmarks.report import QUICK, publish, table, verdict
+from benchmarks.support import peers
+from benchmarks.support.peers import Server, wrk
 from benchmarks.support.proxies import (
-    BROWSER,
     MEASURED,
     OTHERS,
     ROUNDS,
     Servers,
-    cpu_and_load,
     in_turns,
+    precise_cpu_seconds,
     ratio,
 )
-from tests.support.release import COMMIT, plain_jiq, unpack_release
 
-SECONDS = 1
-PROXIES = ("HAProxy", "compiled", "plain", "released")
-EVENT = "One event of a stream"
-SHAPES = {
-    "A response with a `Date`": {"path": "/dated"},
-    "One without": {"path": "/undated"},
-    "A chunked response": {"path": "/chunked"},
-    "Head and body in two writes": {"path": "/two-writes"},
-    "A 2 KB POST with a browser's headers": {
-        "path": "/dated",
-        "headers": [*BROWSER, "Content-Type: application/json"],
-        "body_size": 2048,
-    },
-    EVENT: {"path": "/events"},
-}
+BACKENDS = 50
+LARGE = 8 << 20
+FEW_ROUNDS = 1 if QUICK else 3
+BROWSER = [
+    "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
+    "Accept: text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8",
+    "Accept-Language: en-US,en;q=0.5",
+    "Accept-Encoding: gzip, deflate, br, zstd",
+    "Connection: keep-alive",
+    "Referer: https://example.com/some/page",
+    "Cookie: session=" + "c" * 200,
+    "Sec-Fetch-Dest: document",
+    "Sec-Fetch-Mode: navigate",
+    "Sec-Fetch-Site: same-origin",
+    "Content-Type: application/json",
+]
+
+ALONE = "Default policy, one dispatcher"
+SHARING = "Default policy, two dispatchers"
+WITH_SIDECARS = "Default policy, dispatcher and sidecar"
+TARGETS = {SHARING: 1.7, WITH_SIDECARS: 3.5}
+
+Setups = dict[str, Sequence[Server]]  # each one's processes; the first takes the requests
 
 
-def cost(proxy: Server, shape: str) -> float:
-    """Microseconds of CPU for a request, or for an event."""
-    seconds, load = cpu_and_load(proxy, proxy, SECONDS, **SHAPES[shape])
-    count = load.bytes / origin.STREAM_BYTES * origin.EVENTS if shape == EVENT else load.requests
-    return seconds / count * 1e6
+def start(servers: Servers, origin: Server) -> Setups:
+    backends = [f"--backend=127.0.0.1:{origin.port + i}" for i in range(BACKENDS)]
+    least_conn = ["--backend", origin.url, "--policy", "least-conn"]
+    plain = [sys.executable, "-m", "jiq_cli"]
+    return {
+        "HAProxy": [servers.enter_context(peers.haproxy([origin.url], core=MEASURED))],
+        "nginx": [servers.enter_context(peers.nginx([origin.url], core=MEASURED))],
+        "`least-conn`, compiled": [servers.dispatcher(*least_conn)],
+        "`least-conn`, plain Python": [servers.dispatcher(*least_conn, jiq=plain)],
+        ALONE: [servers.dispatcher(*backends, "--slots", 2)],
+        SHARING: servers.sharing(*backends, "--slots", 2),
+        WITH_SIDECARS: servers.cluster(origin, BACKENDS),
+    }
 
 
-def cost_table(us: dict[tuple[str, str], list[float]]) -> str:
-    ratios = {shape: ratio(us[shape, "compiled"], us[shape, "HAProxy"]) for shape in SHAPES}
-    growth = {shape: ratio(us[shape, "plain"], us[shape, "released"]) for shape in SHAPES}
-    rows = [
-        [
-            shape,
-            *(f"{median(us[shape, proxy]):.1f}" for proxy in PROXIES),
-            f"{ratios[shape]:.2f}",
-            f"{growth[shape]:.2f}",
-        ]
-        for shape in SHAPES
-    ]
-    columns = ["Shape", "HAProxy (µs)", "Compiled (µs)", "Plain (µs)", "0.2.0, plain (µs)"]
-    targets = [
-        ("Compiled ÷ HAProxy, the worst shape", max(ratios.values()), 2),
-        ("Compiled ÷ HAProxy, the geometric mean", geometric_mean(ratios.values()), 1.5),
-        ("Plain ÷ 0.2.0, the worst shape", max(growth.values()), 1.1),
-    ]
-    judged = [[name, f"{found:.2f}", most, verdict(found <= most)] for name, found, most in targets]
-    return "\n\n".join(
-        [
-            table([*columns, "Compiled ÷ HAProxy", "Plain ÷ 0.2.0"], rows),
-            table(["Ratio", "Measured", "At most", "Met"], judged),
-        ]
-    )
+def cost(processes: Sequence[Server], headers: Sequence[str] = (), body_size: int = 0) -> float:
+    """Microseconds of CPU for a request."""
+    before = sum(precise_cpu_seconds(each.pid) for each in processes)
+    load = wrk(f"{processes[0].url}/", 1, headers=headers, core=OTHERS, body_size=body_size)
+    used = sum(precise_cpu_seconds(each.pid) for each in processes) - before
+    return used / load.requests * 1e6
+
+
+def cost_table(setups: Setups) -> str:
+    gets = in_turns({name: partial(cost, each) for name, each in setups.items()})
+    posting = {name: partial(cost, each, BROWSER, 2048) for name, each in setups.items()}
+    posts = in_turns(posting, FEW_ROUNDS)
+    rows = []
+    for name, us in gets.items():
+        found, target = ratio(us, gets["HAProxy"]), TARGETS.get(name)
+        judged = [target, verdict(found <= target)] if target else ["", ""]
+        for_a_post = ratio(posts[name], posts["HAProxy"])
+        rows.append([name, f"{median(us):.1f}", f"{found:.2f}", *judged, f"{for_a_post:.2f}"])
+    return table(["Setup", "CPU (µs)", "÷ HAProxy", "Target", "Met", "A POST ÷ HAProxy"], rows)
+
+
+def latency(server: Server) -> float:
+    return wrk(f"{server.url}/", 1, connections=1, core=OTHERS).median * 1e6
+
+
+def throughput(server: Server) -> float:
+    load = wrk(f"{server.url}/large", 1, connections=2, core=OTHERS)
+    return load.bytes / load.seconds / 1e6
+
+
+def path_table(paths: dict[str, Server]) -> str:
+    us = in_turns({name: partial(latency, each) for name, each in paths.items()}, FEW_ROUNDS)
+    rates = in_turns({name: partial(throughput, each) for name, each in paths.items()}, FEW_ROUNDS)
+    rows = [[name, f"{median(us[name]):.0f}", f"{median(rates[name]):,.0f}"] for name in paths]
+    return table(["Through", "Latency (µs)", "Large bodies (MB/s)"], rows)
 
 
 def main() -> None:
-    with Servers() as servers, tempfile.TemporaryDirectory() as release:
-        port = free_port()
-        command = [sys.executable, "-m", origin.__name__, port]
-        backend = servers.enter_context(peers.serving(command, port, OTHERS))
-        options = ["--backend", backend.url, "--policy", "least-conn"]
-        proxies = {
-            "HAProxy": servers.enter_context(peers.haproxy([backend.url], core=MEASURED)),
-            "compiled": servers.dispatcher(*options),
-            "plain": servers.dispatcher(*options, jiq=[sys.executable, "-m", "jiq_cli"]),
-            "released": servers.dispatcher(*options, jiq=plain_jiq(unpack_release(release))),
-        }
-        for proxy in proxies.values():
-            cpu_and_load(proxy, proxy, 1, "/dated")
-        cases: dict[tuple[str, str], Callable[[], float]] = {
-            (shape, name): partial(cost, proxy, shape)
-            for shape in SHAPES
-            for name, proxy in proxies.items()
-        }
-        us = in_turns(cases)
+    with Servers() as servers:
+        origin = servers.enter_context(peers.nginx_origin(LARGE, OTHERS, ports=BACKENDS))
+        setups = start(servers, origin)
+        for processes in setups.values():
+            cost(processes)  # this opens their connections
+        costs = cost_table(setups)
+        paths = path_table(
+            {
+                "No proxy": origin,
+                "HAProxy": setups["HAProxy"][0],
+                "A dispatcher": setups[ALONE][0],
+                "A dispatcher and a sidecar": setups[WITH_SIDECARS][0],
+            }
+        )
     publish(
         "proxy_cost",
         f"""## The cost of a request
 
-wrk keeps 64 connections busy through a proxy to a small Python backend, which answers three bytes
-under five headers. In the last shape each answer is a stream of {origin.EVENTS} server-sent events,
-{origin.EVENT_EVERY * 1e3:g} ms apart. The proxy has one core to itself, and wrk and the backend
-share the other. The figures are user plus system CPU time, the median of {ROUNDS} turns of
-{SECONDS} s, and each ratio is the median of those within a turn. wrk repeats one request, so the
-dispatcher finds all the header lines that [can recur](explanation/architecture.md#the-relay)
-in its table.
+wrk keeps 64 connections busy with small GETs to an nginx that answers three bytes. The proxy has
+one core, and wrk, the backend, the second dispatcher and the sidecars share the other. The default
+policy has {BACKENDS} backends of two slots each, and the other setups have one backend. The second
+dispatcher only hears of the requests, and all sidecars run in one process.
 
-The dispatcher runs `least-conn` with metrics on, beside HAProxy {peers.version("haproxy")}.
-"Compiled" is what `pip install .` gives where there is a C compiler, and "plain" what it gives
-elsewhere. Release 0.2.0 is taken from commit {COMMIT}.
+CPU is the user and system time of all of a setup's processes, the median of {ROUNDS} turns. The
+POST has 2 KB and a browser's headers. jiq is compiled unless the row says otherwise. HAProxy is
+{peers.version("haproxy")} and nginx is {peers.version("nginx")}. A proxy that is less busy pays
+more for each request, since it must be woken for it.
 
-{cost_table(us)}
+{costs}
+
+Latency is the median on one connection, and two connections fetch the bodies of {LARGE >> 20} MB.
+
+{paths}
 """,
     )
 

@@ -1,4 +1,4 @@
-"""jiq's processes on cores of their own, and what they use under wrk's load."""
+"""jiq's processes on cores of their own, and the CPU time that they use."""
 
 import json
 import statistics
@@ -13,23 +13,10 @@ from typing import TypeVar
 from benchmarks.report import QUICK
 from benchmarks.support import peers
 from benchmarks.support.compiled import compiled_path
-from benchmarks.support.peers import Server, WrkResult, cpu_seconds, free_port, wrk
+from benchmarks.support.peers import Server, cpu_seconds, free_port
 
 MEASURED, OTHERS = 0, 1  # cores
 ROUNDS = 3 if QUICK else 7
-BROWSER = [
-    "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
-    "Accept: text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8",
-    "Accept-Language: en-US,en;q=0.5",
-    "Accept-Encoding: gzip, deflate, br, zstd",
-    "Connection: keep-alive",
-    "Referer: https://example.com/some/page",
-    "Cookie: session=" + "c" * 200,
-    "Sec-Fetch-Dest: document",
-    "Sec-Fetch-Mode: navigate",
-    "Sec-Fetch-Site: same-origin",
-]
-
 
 Name = TypeVar("Name")
 
@@ -92,20 +79,6 @@ def _wait_for_state(admin: int, is_wanted: Callable[[dict], bool]) -> None:
                 return
         time.sleep(0.1)
     raise RuntimeError("the dispatcher did not start, or its workers or peers did not join")
-
-
-def cpu_and_load(
-    entry: Server,
-    measured: Server,
-    seconds: int,
-    path: str = "/",
-    headers: Sequence[str] = (),
-    body_size: int = 0,
-) -> tuple[float, WrkResult]:
-    """The CPU seconds that `measured` uses while wrk loads `entry`, and what wrk reports."""
-    before = precise_cpu_seconds(measured.pid)
-    load = wrk(entry.url + path, seconds, headers=headers, core=OTHERS, body_size=body_size)
-    return precise_cpu_seconds(measured.pid) - before, load
 
 
 def precise_cpu_seconds(pid: int) -> float:
