@@ -4,9 +4,11 @@ A cancelled unary call keeps its slot while its handler runs.
 """
 
 import asyncio
+from hashlib import sha256
 
 import pytest
 
+from jiq_common import causes
 from jiq_common.http import grpc
 from jiq_common.http.exchange import Exchange
 from jiq_common.http.forwarding import Sender
@@ -29,20 +31,18 @@ def test_a_cancelled_stream_frees_its_strict_slot(tmp_path, no_sidecars):
         assert served.stub.echo(b"hi", timeout=30) == b"hi"
 
         served.app.cancelled.clear()
-        quiet = served.stub.quiet(b"", timeout=100)
+        quiet = served.stub.watch(b"quiet", timeout=100)
         wait_until(lambda: served.app.running == 2)
         quiet.cancel()
-        assert served.app.cancelled.wait(30)  # though it has sent no message
+        assert served.app.cancelled.wait(30)  # it has sent no message, but its method has
         assert served.stub.echo(b"hi", timeout=30) == b"hi"
 
 
-async def test_a_cancelled_unary_call_keeps_its_slot_however_quick_the_others_were(tmp_path):
+async def test_even_the_first_call_of_a_unary_method_keeps_its_slot_when_cancelled(tmp_path):
     async with Rig(tmp_path) as rig:
         app = rig.enter_context(GrpcApp())
         dispatcher = await rig.dispatcher(backend=[app.url], slots=1, strict=True)
         with stub_for(f"http://{dispatcher.address}") as stub:
-            app.steps.release()
-            await asyncio.to_thread(stub.step, b"quick", timeout=100)
             slow = stub.step.future(b"slow", timeout=100)
             await until(lambda: b"slow" in app.seen)
             slow.cancel()
@@ -54,19 +54,28 @@ async def test_a_cancelled_unary_call_keeps_its_slot_however_quick_the_others_we
             assert await asyncio.to_thread(after.result) == b"after"
 
 
+ONE = b"\0\0\0\0\1x"
+# What came, its status or None if its client left, and how long the call lasted
+OK, FAILED, EMPTY, TWO = (ONE, 0, 0), (b"", 14, 0), (b"", 0, 0), (2 * ONE, 0, 0)
+LEFT, SILENT, LEFT_OPEN = (b"", None, 299), (b"", None, 300), (ONE, None, 0)
+
+
 @pytest.mark.parametrize(
-    ("answers", "is_unary"),
+    ("calls", "is_stream"),
     [
         ([], False),
-        ([(1, 0)], True),
-        ([(1, 14)], False),
-        ([(1, 0), (0, 14)], True),
-        ([(0, 0)], False),
-        ([(2, 0), (1, 0)], False),
+        ([OK], False),
+        ([FAILED, (ONE, 14, 0), LEFT, (ONE[:-1], None, 0)], False),
+        ([EMPTY], True),
+        ([TWO, OK], True),
+        ([OK, (2 * ONE, None, 0)], True),
+        ([SILENT], True),
+        ([LEFT_OPEN], True),
+        ([SILENT, OK, SILENT, LEFT_OPEN], False),
     ],
 )
-def test_a_method_is_unary_if_each_success_had_one_message(answers, is_unary):
-    method = b"/t.T/M" + repr(answers).encode().hex().encode()
+def test_only_a_method_that_has_behaved_like_a_stream_is_given_up_early(calls, is_stream):
+    method = b"/t.T/M" + sha256(repr(calls).encode()).hexdigest().encode()
 
     def held():
         call = grpc.read_call(b"POST", method, "HTTP/2.0", [b"host: a"])
@@ -74,8 +83,13 @@ def test_a_method_is_unary_if_each_success_had_one_message(answers, is_unary):
         hold_slot(exchange, 300.0)
         return exchange
 
-    for messages, status in answers:
-        editor = held().editor
-        editor.feed(b"\0\0\0\0\1x" * messages, False)
-        editor.on_trailers(b"grpc-status: %d\r\n" % status)
-    assert held().hold_after_leave == (300.0 if is_unary else STREAM_HOLD)
+    for data, status, seconds in calls:
+        exchange = held()
+        exchange.forwarded_at -= seconds
+        exchange.editor.feed(data, False)
+        if status is None:
+            exchange.blame(causes.CLIENT_LEFT)
+        else:
+            exchange.editor.on_trailers(b"grpc-status: %d\r\n" % status)
+        exchange.editor.close()
+    assert held().hold_after_leave == (STREAM_HOLD if is_stream else 300.0)

@@ -31,7 +31,6 @@ class GrpcApp:
             "Hold": unary(self._hold),
             "Count": grpc.unary_stream_rpc_method_handler(self._count),
             "Watch": grpc.unary_stream_rpc_method_handler(self._watch),
-            "Quiet": grpc.unary_stream_rpc_method_handler(self._quiet),
             "Sum": grpc.stream_unary_rpc_method_handler(self._sum),
             "Chat": grpc.stream_stream_rpc_method_handler(lambda messages, _: messages),
         }
@@ -105,10 +104,8 @@ class GrpcApp:
             yield (b"%d" % number).ljust(size)
 
     def _watch(self, message, context):
-        yield b"first"
-        yield self._hold(message, context)
-
-    def _quiet(self, message, context):
+        if message != b"quiet":
+            yield b"first"
         yield self._hold(message, context)
 
     def _sum(self, messages, _):
@@ -122,7 +119,6 @@ class Stub:
             setattr(self, name.lower(), channel.unary_unary(f"/t.T/{name}"))
         self.count = channel.unary_stream("/t.T/Count")
         self.watch = channel.unary_stream("/t.T/Watch")
-        self.quiet = channel.unary_stream("/t.T/Quiet")
         self.sum = channel.stream_unary("/t.T/Sum")
         self.chat = channel.stream_stream("/t.T/Chat")
 
