@@ -1,64 +1,46 @@
 """Fuzz both ends of HTTP/2, in memory.
 
-    pip install atheris && python -m fuzz.http2 -len_control=0 -max_len=160 -max_total_time=120
+    python -m fuzz.http2 -max_total_time=120 [-seed=1]
 
-A finding is an exception, a forward that never ends, a stream that is left open, or output that
-h2's own checks or h11 find malformed.
+Each seed makes up frames that are mostly right. That needs no atheris, whose tracing would leave
+time for a twentieth of the cases. A finding is an exception, a forward that never ends, a stream
+that is left open, output that h2's own checks or h11 find malformed, or a difference from how h2
+and hpack read the same bytes.
 """
 
-import sys
+import argparse
+import time
+from collections import Counter
+from itertools import count
+from random import Random
 
-import atheris
-
-with atheris.instrument_imports(include=["jiq_common.http", "h2.connection", "h2.stream"]):
-    from tests.support.frames import OK, POST
-    from tests.support.http2_script import ANSWERS, ASKS, EVENTS, RESPONSES, head, play
-
-NAMES = [b":path", b":method", b":authority", b":status", b"host", b"cookie", b"content-length"]
-NAMES += [b"te", b"expect", b"content-type", b"grpc-timeout", b"grpc-status", b"max-forwards"]
-
-
-def short(source):
-    return source.ConsumeBytes(source.ConsumeIntInRange(0, 12))
+from tests.support.http2_cases import script_for
+from tests.support.http2_oracle import compare_blocks, compare_frames
+from tests.support.http2_script import play
 
 
-def frames_from(source, known, usual):
-    """A known frame, the same with a byte changed, any frame at all, or a head with any field."""
-    how, stream = source.ConsumeIntInRange(0, 9), source.ConsumeIntInRange(0, 5)
-    if how == 9:
-        name = source.PickValueInList(NAMES) if source.ConsumeBool() else short(source)
-        pairs = {n.encode(): v for n, v in usual} | {name: short(source)}
-        return head(stream | 1, pairs.items(), source.ConsumeBool())
-    if how == 8:
-        kind, flags, body = source.ConsumeIntInRange(0, 11), source.ConsumeUInt(1), short(source)
-        return bytes([0, 0, len(body), kind, flags, 0, 0, 0, stream]) + body
-    frame = bytearray(source.PickValueInList(known))
-    if how == 7:
-        frame[source.ConsumeIntInRange(0, len(frame) - 1)] = source.ConsumeUInt(1)
-    return bytes(frame)
+def relay(random):
+    play(*script_for(random))
 
 
-def one_input(data):
-    source = atheris.FuzzedDataProvider(data)
-    scheme = "h2c" if source.ConsumeBool() else "http"
-    is_worker, hold = source.ConsumeBool(), source.ConsumeBool()
-    script = [("client", frames_from(source, ASKS[:12], POST)), ("connect", b"")]
-    while source.remaining_bytes() and len(script) < 24:
-        event, data = source.PickValueInList([*EVENTS, *["client", "backend"] * 5]), b""
-        if event == "backend" and scheme == "http":
-            data = source.PickValueInList(RESPONSES)
-        elif event in ("client", "backend"):
-            known, usual = (ASKS, POST) if event == "client" else (ANSWERS, OK)
-            for _ in range(1 + source.ConsumeBool()):
-                data += frames_from(source, known, usual)
-        script.append((event, data))
+CHECKS = (relay, compare_frames, compare_blocks)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("-max_total_time", type=float, default=120, help="seconds of CPU")
+    parser.add_argument("-seed", type=int, default=0, help="the first")
+    options, cases = parser.parse_args(), Counter()
     try:
-        play(script, scheme, is_worker, hold)
-    except Exception as error:
-        error.add_note(f"play({script}, {scheme!r}, {is_worker}, {hold})")
-        raise
+        for seed in count(options.seed):
+            check = CHECKS[seed % len(CHECKS)]
+            check(Random(seed))
+            cases[check.__name__] += 1
+            if time.process_time() >= options.max_total_time:
+                break
+    finally:
+        print(f"up to seed {seed}: {dict(cases)}")
 
 
 if __name__ == "__main__":
-    atheris.Setup(sys.argv, one_input)
-    atheris.Fuzz()
+    main()

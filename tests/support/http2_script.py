@@ -4,7 +4,7 @@ Hypothesis and the fuzzer in fuzz/http2.py both run it.
 """
 
 import asyncio
-from unittest.mock import patch
+from contextlib import contextmanager
 
 import hpack
 from h2.utilities import HeaderValidationFlags, validate_headers
@@ -19,7 +19,7 @@ from jiq_common.net.addresses import Address, Origin
 from tests.support.frames import CALL, GET, OK, POST, PREFACE, head_frames
 from tests.support.relay_script import EVENTS, RESPONSES, Transport, World, judge_requests
 
-__all__ = ["ANSWERS", "ASKS", "EVENTS", "GREETING", "RESPONSES", "head", "play"]
+__all__ = ["ANSWERS", "ASKS", "EVENTS", "RESPONSES", "frames_in", "head", "play", "run"]
 
 GREETING = f.SettingsFrame(0, {4: 3}).serialize()  # so small a window that sending often waits
 
@@ -64,6 +64,17 @@ ANSWERS = _frames(
 )
 
 
+@contextmanager
+def replacing(module, name, value):
+    """`unittest.mock.patch` would take as long as a script."""
+    before = getattr(module, name)
+    setattr(module, name, value)
+    try:
+        yield
+    finally:
+        setattr(module, name, before)
+
+
 class _World(World):
     def time(self):
         return 0.0
@@ -74,11 +85,16 @@ class _World(World):
 
 def play(script, scheme="h2c", is_worker=False, hold=0):
     """Run (event, bytes) pairs. Returns the client's streams that were answered in full."""
+    return _judge(run(script, scheme, is_worker, hold)[0], are_responses=True)
+
+
+def run(script, scheme="h2c", is_worker=False, hold=0):
+    """Returns what the client and each backend were sent."""
     world = _World(is_worker, hold)
     origin = Origin(Address(path="/never-opened"), http2=scheme == "h2c")
     with (
-        patch.object(asyncio, "get_running_loop", lambda: world),
-        patch.object(transports, "dial", world.dial),
+        replacing(asyncio, "get_running_loop", lambda: world),
+        replacing(transports, "dial", world.dial),
     ):
         world.upstream = upstream_for(origin, is_worker)
         relay = Relay(world, RelaySettings(max_header_size=1024))
@@ -95,26 +111,36 @@ def play(script, scheme="h2c", is_worker=False, hold=0):
                 client.protocol.sweep(now * 1e9)
             world.settle()
         for _ in range(2):
+            now += 1
+            if relay.connection_count:  # the body of an HTTP error may outlast its call
+                client.protocol.sweep(now * 1e9)
             world.pass_time()
             world.settle()
     assert not world.open_forwards, "a forward never ended"
     assert not relay.connection_count, "a connection was never forgotten"
     for backend in world.backends:
         if scheme == "h2c":
-            _judge(backend.written.removeprefix(PREFACE), are_responses=False)
+            _judge(backend.written, are_responses=False)
             assert not backend.protocol.channels, "a backend's stream was left open"
         else:
             judge_requests(backend.written, len(world.exchanges) * 4)
-    return _judge(client.written, are_responses=True)
+    return client.written, [backend.written for backend in world.backends]
+
+
+def frames_in(data):
+    view, at = memoryview(data.removeprefix(PREFACE)), 0
+    while at < len(view):
+        frame, size = f.Frame.parse_frame_header(view[at : at + 9])
+        frame.parse_body(view[at + 9 : at + 9 + size])
+        at += 9 + size
+        yield frame
 
 
 def _judge(data, are_responses):
     """Each stream must be well-formed heads, a body of the stated length, and one end."""
     decoder, lengths, ended, reset = hpack.Decoder(1 << 20), {}, set(), set()
-    while data:
-        frame, size = f.Frame.parse_frame_header(memoryview(data[:9]))
-        frame.parse_body(memoryview(data[9 : 9 + size]))
-        data, stream = data[9 + size :], frame.stream_id
+    for frame in frames_in(data):
+        stream = frame.stream_id
         if isinstance(frame, f.RstStreamFrame):
             reset.add(stream)
         if not isinstance(frame, f.HeadersFrame | f.DataFrame):

@@ -4,19 +4,19 @@ import asyncio
 from time import monotonic
 from typing import Final
 
-from h2.errors import ErrorCodes
 from mypy_extensions import trait
 
 from jiq_common.http.fields import Malformed
-from jiq_common.http.h2 import heads, limits
-from jiq_common.http.h2.codec import Codec, goaway
-from jiq_common.http.h2.heads import Pairs
-from jiq_common.http.h2.limits import MAX_FRAME, NARROW_WINDOW, WIDE_WINDOW
+from jiq_common.http.h2 import frames, heads, limits
+from jiq_common.http.h2.compression import Pairs
+from jiq_common.http.h2.limits import MAX_FRAME
+from jiq_common.http.h2.reader import Reader
+from jiq_common.http.h2.window import Budget, Share, Window
+from jiq_common.http.h2.writer import Writer
 
 LOST: Final = -1  # in place of a reset's code: the whole connection has ended
 
 _FLUSH_AT: Final = 64 * 1024
-_SLOW: Final = 1.0  # a stream that takes longer to use half of a narrow window needs no wider one
 
 
 @trait
@@ -26,7 +26,7 @@ class Receiver:
     __slots__ = ()
 
     def on_head(self, pairs: Pairs, end: bool) -> None:
-        """May raise Malformed."""
+        """It sets its channel's `has_head` at the final one, and may raise Malformed."""
         raise NotImplementedError
 
     def on_data(self, data: bytes, end: bool) -> None:
@@ -63,15 +63,14 @@ class Channel:
         "moved",
         "of_call",
         "verbatim",
-        "payer",
+        "has_head",
+        "send_window",
+        "share",
+        "window",
         "_connection",
         "_unsent",
         "_ending",
         "_blocked",
-        "_window",
-        "_width",
-        "_credited_at",
-        "_is_wide",
         "_last_byte",
     )
 
@@ -82,30 +81,33 @@ class Channel:
         self.expected = -1  # what is left of the Content-Length, if the receiver has found one
         self.moved = True  # set by any progress, for whoever times the stream
         self.of_call = self.verbatim = False  # for `heads`, as it reads and as it writes
-        # Towards a backend: the client's channel, in which what comes on this one may pile up.
-        self.payer: Channel | None = None
+        self.has_head = False  # so what follows is the body, or trailers
+        self.send_window = connection.first_window
+        self.share = Share(connection.budget)
+        self.window = Window(self.share, not connection.is_client, monotonic())
         self._connection = connection
         self._unsent = bytearray()
         self._ending: bytes | None = None  # what follows `_unsent`: trailers, or just the end
         self._blocked = False
-        self._window = self._width = NARROW_WINDOW  # the peer's: what is left, and the whole
-        self._credited_at = monotonic()
-        self._is_wide = False  # it counts among its connection's wide streams
         self._last_byte = b""
         connection.channels[stream_id] = self
 
     # Sending
 
-    def send_head(self, block: bytes, end: bool, interim: bool = False) -> None:
+    def send_head(self, block: bytes, end: bool) -> None:
         if not (self.closed or self.sent_all):
             self.moved = True
-            self._connection.codec.send_block(self.id, block, end, interim)
+            self._connection.writer.head(self.id, block, end)
             self._connection.wrote(len(block))
             if end:
                 self._sent_end()
 
     def send_data(self, data: bytes, end: bool) -> None:
-        if not (self.closed or self.sent_all):
+        if self.closed or self.sent_all:
+            return
+        if not self._unsent and 0 < len(data) <= self._room():
+            self._write(data, end)
+        else:
             self._unsent += data
             if end:
                 self._ending = b""
@@ -119,30 +121,38 @@ class Channel:
     def pump(self) -> None:
         """Send as much as the windows and the socket take."""
         connection, unsent = self._connection, self._unsent
-        codec = connection.codec
-        while unsent and not connection.blocked:
-            size = min(len(unsent), codec.local_flow_control_window(self.id), MAX_FRAME)
-            if size <= 0:
-                break
+        while unsent and (size := min(len(unsent), self._room())) > 0:
             last = size == len(unsent) and self._ending == b""
-            codec.send_data(self.id, bytes(unsent[:size]), last)
+            data = bytes(unsent[:size])
             del unsent[:size]
-            self.moved = True
-            connection.wrote(size)
+            self._write(data, last)
             if last:
-                return self._sent_end()
+                return
         if unsent:
-            if connection.blocked or codec.outbound_flow_control_window <= 0:
+            if connection.blocked or connection.send_window <= 0:
                 connection.waiting[self] = None
-        elif self._ending is not None:
-            if self._ending:
-                return self.send_head(self._ending, True)
-            codec.end_stream(self.id)
-            connection.wrote(0)
-            return self._sent_end()
+        elif (ending := self._ending) is not None:
+            return self.send_head(ending, True) if ending else self._write(b"", True)
         if self._blocked != bool(unsent):
             self._blocked = not self._blocked
             self.receiver.on_blocked(self._blocked)
+
+    def _room(self) -> int:
+        """This returns how much the next frame may hold."""
+        connection = self._connection
+        if connection.blocked:
+            return 0
+        return min(min(self.send_window, connection.send_window), MAX_FRAME)
+
+    def _write(self, data: bytes, end: bool) -> None:
+        connection = self._connection
+        self.send_window -= len(data)
+        connection.send_window -= len(data)
+        connection.writer.data(self.id, data, end)
+        self.moved = True
+        connection.wrote(len(data))
+        if end:
+            self._sent_end()
 
     def _sent_end(self) -> None:
         self.sent_all, self._ending = True, None
@@ -155,11 +165,10 @@ class Channel:
 
     def receive_data(self, data: bytes, size: int, end: bool) -> None:
         """`size` includes padding. It raises Malformed."""
-        connection = self._connection
-        self._window -= size
-        connection.received += size
-        if size and self._window < 0 and connection.received > limits.FIRST_WINDOW:
-            self.close(ErrorCodes.FLOW_CONTROL_ERROR)
+        self.window.left -= size
+        # A peer may use the default window until it has read the SETTINGS that narrow it.
+        if size and self.window.left < 0 and self._connection.received > frames.DEFAULT_WINDOW:
+            self.close(frames.FLOW_CONTROL_ERROR)
             raise Malformed("it sent more than the stream's window")
         self.received_all = end
         if data:
@@ -194,28 +203,11 @@ class Channel:
             self._give_credit()
 
     def _give_credit(self) -> None:
-        wanted = not (self.paused or self.closed or self.received_all)
-        if wanted and self._window <= self._width // 2:
-            if self._width == NARROW_WINDOW:
-                since, self._credited_at = self._credited_at, monotonic()
-                if self._credited_at - since < _SLOW and (self.payer or self)._widen():
-                    self._width = WIDE_WINDOW
-            codec = self._connection.codec
-            codec.increment_flow_control_window(self._width - self._window, self.id)
-            self._window = self._width
-            self._connection.flush_soon()
-
-    @property
-    def is_crowded_out(self) -> bool:
-        return not (self._is_wide or self._connection.wide_places)
-
-    def _widen(self) -> bool:
-        """Take one of the connection's places for wide streams, until this channel closes."""
-        connection = self._connection
-        if not (self._is_wide or self.closed) and connection.wide_places:
-            self._is_wide = True
-            connection.wide_places -= 1
-        return self._is_wide
+        if self.window.is_low and not (self.paused or self.closed or self.received_all):
+            connection = self._connection
+            credit = self.window.refill(monotonic(), connection.round_trip)
+            connection.writer.credit(self.id, credit)
+            connection.flush_soon()
 
     # The end
 
@@ -224,16 +216,14 @@ class Channel:
         if not self.closed:
             connection = self._connection
             if not (self.sent_all and self.received_all):
-                connection.codec.reset_stream(self.id, code)
+                connection.writer.reset(self.id, code)
                 connection.flush_soon()
             self.forget()
             connection.on_room()
 
     def forget(self) -> None:
         self.closed = True
-        if self._is_wide:
-            self._is_wide = False
-            self._connection.wide_places += 1
+        self.share.close()
         self._unsent.clear()
         self._ending = None
         del self._connection.channels[self.id]
@@ -247,28 +237,33 @@ class Carrier:
     """
 
     def __init__(self, is_client: bool, max_head: int) -> None:
-        self.codec = Codec(is_client, max_head, NARROW_WINDOW)
+        self.is_client = is_client
+        self.writer = Writer(is_client, max_head)
+        self.reader = Reader(is_client, max_head, self.writer)
         self.received = 0  # bytes of DATA
-        # A backend's connection is shared by many clients, and each is held to its own limit.
-        self.wide_places = limits.MAX_STREAMS if is_client else limits.MAX_WIDE_STREAMS
+        self.send_window = frames.DEFAULT_WINDOW
+        self.first_window = frames.DEFAULT_WINDOW  # the `send_window` of a new stream
+        self.opened_at = self.round_trip = 0.0  # it is timed by the first SETTINGS
+        # A backend's connection is shared by many clients, and each is held to its own budget.
+        self.budget = Budget(limits.MAX_STREAMS if is_client else limits.MAX_WIDE_STREAMS)
         self.channels: dict[int, Channel] = {}
         self.waiting: dict[Channel, None] = {}  # for the socket or the shared window, in turn
         self.blocked = self.ended = False
         self._loop = asyncio.get_running_loop()
         self._unflushed = 0
         self._will_flush = False
-        self.paid_frames = 0  # of those that came: what was charged, or is earned by real work
 
     def connection_made(self, transport: asyncio.Transport) -> None:
         self.transport = transport
+        self.opened_at = monotonic()
         self.flush_soon()
 
     def on_room(self) -> None:
         """A stream has closed."""
 
     def wrote(self, size: int) -> None:
-        """A part of a message has been given to the codec."""
-        self.paid_frames += limits.CONTROL_PER_FRAME
+        """A part of a message has been given to the writer."""
+        self.reader.unpaid -= limits.CONTROL_PER_FRAME
         self._unflushed += size
         if self._unflushed >= _FLUSH_AT:
             self.flush()
@@ -284,14 +279,15 @@ class Carrier:
         self._will_flush = False
         self.flush()
 
-    def flush(self, more: bytes = b"") -> None:
+    def flush(self) -> None:
         self._unflushed = 0
-        data = self.codec.take_output() + more
+        data = self.writer.take()
         if data and not self.ended and not self.transport.is_closing():
             self.transport.write(data)
 
     def say_goaway(self, last_id: int, code: int, reason: str = "") -> None:
-        self.flush(goaway(last_id, code, reason))
+        self.writer.goaway(last_id, code, reason)
+        self.flush()
 
     @property
     def backlogged(self) -> bool:
@@ -306,7 +302,7 @@ class Carrier:
 
     def take_turns(self) -> None:
         waiting = self.waiting
-        while waiting and not self.blocked and self.codec.outbound_flow_control_window > 0:
+        while waiting and not self.blocked and self.send_window > 0:
             channel = next(iter(waiting))
             del waiting[channel]
             channel.pump()

@@ -6,17 +6,14 @@ import socket
 from time import monotonic
 from typing import Final
 
-from h2 import events
-from h2.errors import ErrorCodes
-
 from jiq_common.http import grpc
 from jiq_common.http.exchange import Exchange
 from jiq_common.http.fields import Malformed
-from jiq_common.http.h2 import heads
+from jiq_common.http.h2 import frames, heads
 from jiq_common.http.h2.channel import LOST, Channel, Receiver
-from jiq_common.http.h2.codec import LAST_ID, Violation
-from jiq_common.http.h2.connection import Connection, name_of
-from jiq_common.http.h2.heads import Pairs
+from jiq_common.http.h2.compression import Pairs
+from jiq_common.http.h2.connection import Connection
+from jiq_common.http.h2.frames import LAST_ID, Violation, name_of
 from jiq_common.http.h2.limits import MAX_STREAMS
 from jiq_common.http.h2.server_stream import ServerStream
 from jiq_common.http.h2.watchdog import TICK, Watchdog
@@ -50,7 +47,7 @@ class BackendConnection(Connection):
         self.fault = ""  # why it takes no more streams
         self.idle_since = monotonic()
         self.served = 0
-        self._limit = 0
+        self._limit = MAX_STREAMS
         self._watchdog = Watchdog()
         self._is_watched = False
         self._is_replaced = False
@@ -61,7 +58,8 @@ class BackendConnection(Connection):
 
     @property
     def has_room(self) -> bool:
-        return len(self.channels) < self._limit and not self.fault and not self.backlogged
+        is_usable = self.reader.greeted and not self.fault and not self.backlogged
+        return is_usable and len(self.channels) < self._limit
 
     def connection_made(self, transport: asyncio.Transport) -> None:
         super().connection_made(transport)
@@ -76,7 +74,7 @@ class BackendConnection(Connection):
             transport.abort()
 
     def new_channel(self, receiver: Receiver) -> Channel:
-        stream_id = self.codec.get_next_available_stream_id()
+        stream_id = self.reader.highest_id = (self.reader.highest_id + 1) | 1
         if stream_id == LAST_ID:
             self.fault = "its stream ids are used up"
         self._watchdog.requested = True
@@ -104,7 +102,7 @@ class BackendConnection(Connection):
         self._watch()
         was_silent = watchdog.suspects
         if watchdog.tick():
-            self.codec.update_settings({})
+            self.writer.frame(frames.SETTINGS, 0, 0, b"")
             self.flush()
         elif watchdog.suspects and not self._is_replaced:
             if not was_silent:
@@ -126,17 +124,18 @@ class BackendConnection(Connection):
 
     # Settings, and the end
 
-    def on_event(self, event: events.Event) -> None:
-        if isinstance(event, events.RemoteSettingsChanged):
-            self._limit = min(self.codec.remote_settings.max_concurrent_streams, MAX_STREAMS)
-            self.keeper.on_change(self)
-        elif isinstance(event, events.ConnectionTerminated):
-            self.fault = "it is going away"
-            for channel in list(self.channels.values()):
-                if channel.id > (event.last_stream_id or 0) and not channel.closed:
-                    channel.close(ErrorCodes.CANCEL)
-                    channel.receiver.on_reset(ErrorCodes.REFUSED_STREAM, self.fault)
-            self.on_room()
+    def on_settings(self, settings: dict[int, int]) -> None:
+        super().on_settings(settings)
+        self._limit = min(settings.get(frames.MAX_CONCURRENT_STREAMS, self._limit), MAX_STREAMS)
+        self.keeper.on_change(self)
+
+    def on_goaway(self, last_id: int) -> None:
+        self.fault = "it is going away"
+        for channel in list(self.channels.values()):
+            if channel.id > last_id and not channel.closed:
+                channel.close(frames.CANCEL)
+                channel.receiver.on_reset(frames.REFUSED_STREAM, self.fault)
+        self.on_room()
 
     def on_room(self) -> None:
         if not self.channels:
@@ -149,7 +148,7 @@ class BackendConnection(Connection):
         """Take no more streams, and close after the last."""
         self.fault = reason
         if not self.channels and not self.ended:
-            self.say_goaway(0, ErrorCodes.NO_ERROR)
+            self.say_goaway(0, frames.NO_ERROR)
             self._close(reason)
 
     def on_violation(self, error: Violation) -> None:
@@ -169,7 +168,7 @@ class BackendConnection(Connection):
             self.keeper.on_change(self)
 
     def eof_received(self) -> None:
-        self.fail("it closed early" if self.codec.greeted else "it does not speak HTTP/2")
+        self.fail("it closed early" if self.reader.greeted else "it does not speak HTTP/2")
 
     def connection_lost(self, error: Exception | None) -> None:
         self.fail("it closed early")
@@ -220,7 +219,8 @@ class RequestStream(BackendStream, Receiver):
             self.call, head.reset, head.is_attended = head, None, not connection.is_silent
             channel.of_call = channel.verbatim = True
         if isinstance(self.listener, Exchange) and isinstance(self.listener.client, ServerStream):
-            channel.payer = self.listener.client.channel
+            # What comes on this channel may pile up in the client's.
+            channel.window.share = self.listener.client.channel.share
         block = heads.write_request(
             head.method, scheme, host, head.target, fields, channel.verbatim
         )
@@ -258,7 +258,7 @@ class RequestStream(BackendStream, Receiver):
         channel.expected = 0 if is_empty else head.length
         if end and channel.expected > 0:
             raise Malformed("the body is shorter than its Content-Length")
-        self._answered = True
+        self._answered = channel.has_head = True
         if end:
             self._complete()
         listener.on_response(head, b"", end)
@@ -283,10 +283,10 @@ class RequestStream(BackendStream, Receiver):
     def _complete(self) -> None:
         if self._connection is not None:
             self._connection.served += 1
-        self._detach(ErrorCodes.NO_ERROR)
+        self._detach(frames.NO_ERROR)
 
     def reset(self) -> None:
-        self._detach(ErrorCodes.CANCEL)
+        self._detach(frames.CANCEL)
 
     def _detach(self, code: int) -> None:
         channel, self._channel, self.listener = self._channel, None, None
@@ -297,12 +297,12 @@ class RequestStream(BackendStream, Receiver):
 
     def on_malformed(self, error: Malformed) -> None:
         listener = self.listener
-        self._detach(ErrorCodes.PROTOCOL_ERROR)
+        self._detach(frames.PROTOCOL_ERROR)
         if listener is not None:
             listener.on_invalid_response(str(error))
 
     def on_reset(self, code: int, reason: str) -> None:
-        if code == ErrorCodes.REFUSED_STREAM and not self._answered:
+        if code == frames.REFUSED_STREAM and not self._answered:
             self.fail(reason, False, True)
         elif self.call is not None and self.call.is_late:
             # The server saw the deadline first. Let the client's stream end the call for that.
@@ -323,5 +323,5 @@ class RequestStream(BackendStream, Receiver):
 
     def fail(self, reason: str, seen: bool, stale: bool) -> None:
         if (listener := self.listener) is not None:
-            self._detach(ErrorCodes.CANCEL)
+            self._detach(frames.CANCEL)
             listener.on_backend_reset(reason, seen, stale)

@@ -6,15 +6,12 @@ Whatever HTTP/1 could read in another way raises Malformed.
 import re
 from typing import Final
 
-from hpack.hpack import encode_integer
-
 from jiq_common.http import fields as http_fields
 from jiq_common.http import grpc
-from jiq_common.http.fields import TOKEN, Malformed
+from jiq_common.http.fields import TOKEN, VALUE, Malformed, masking
+from jiq_common.http.h2.compression import FIELD_OVERHEAD, Pairs, length_of
 from jiq_common.http.head import STREAMED, UNSTATED, RequestHead, ResponseHead
 from jiq_common.http.settings import MAX_FIELDS, MAX_RESPONSE_HEAD, MAX_TRAILERS
-
-Pairs = list[tuple[bytes, bytes]]
 
 PROTOCOL: Final = "HTTP/2.0"
 
@@ -25,10 +22,10 @@ _OF_CONNECTIONS: Final = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"}
 )
 _DEFAULT_PORTS: Final = {b"http": b":80", b"https": b":443"}
-_LENGTHS: Final = [bytes([length]) for length in range(127)]
 
-_is_name: Final = re.compile(rb"[-!#$%&'*+.^_`|~0-9a-z]+").fullmatch
-_is_value: Final = re.compile(rb"(?![ \t])[\t -~\x80-\xff]*+(?<![ \t])").fullmatch
+# A text is well formed if it equals its translation, which is quicker than a match.
+_IN_NAMES: Final = masking(rb"[-!#$%&'*+.^_`|~0-9a-z]").replace(b"?", b"a")
+_IN_VALUES: Final = masking(VALUE)
 # gRPC's libraries send and take the spaces at the ends of a status's message and of metadata.
 _is_metadata: Final = re.compile(rb"[ -~]*").fullmatch
 _is_method: Final = re.compile(TOKEN).fullmatch
@@ -90,12 +87,16 @@ def read_response(pairs: Pairs, of_call: bool = False) -> ResponseHead:
     status = pseudo.get(b":status", b"")
     if not _is_status(status):
         raise Malformed(":status is missing or malformed")
-    return ResponseHead(int(status), None, [b"%b: %b" % pair for pair in plain])
+    return ResponseHead(int(status), None, _lines(plain))
 
 
 def read_trailers(pairs: Pairs, of_call: bool = False) -> bytes:
     plain = _check(pairs, _OF_TRAILERS, MAX_TRAILERS, of_call)[1]
-    return http_fields.read_trailers([b"%b: %b" % pair for pair in plain])
+    return http_fields.read_trailers(_lines(plain))
+
+
+def _lines(pairs: Pairs) -> list[bytes]:
+    return [b"%b: %b" % (name, value) for name, value in pairs]
 
 
 def _check(
@@ -106,7 +107,7 @@ def _check(
     plain: Pairs = []
     size = 0
     for name, value in pairs:
-        size += len(name) + len(value) + 32
+        size += len(name) + len(value) + FIELD_OVERHEAD
         if not _is_value(value) and not (of_call and name not in allowed and _is_metadata(value)):
             raise Malformed("a header field is malformed")
         if name in allowed and name not in pseudo and not plain:
@@ -120,6 +121,15 @@ def _check(
     if size > limit:
         raise Malformed(f"the fields exceed {limit} bytes", 431, "header-size")
     return pseudo, plain
+
+
+def _is_name(name: bytes) -> bool:
+    return len(name) > 0 and name.translate(_IN_NAMES) == name
+
+
+def _is_value(value: bytes) -> bool:
+    is_trimmed = not value or (value[0] > 0x20 and value[-1] > 0x20)
+    return is_trimmed and value.translate(_IN_VALUES) == value
 
 
 def write_request(
@@ -155,10 +165,9 @@ def write_fields(fields: bytes, verbatim: bool = False) -> bytes:
     for line in fields.split(b"\r\n")[:-1]:
         name, _, value = line.partition(b":")
         value = value.removeprefix(b" ") if verbatim else value.strip()
-        parts.append(b"\x10%b%b" % (_string(name.lower()), _string(value)))
+        parts.append(b"\x10%b%b%b%b" % (length_of(name), name.lower(), length_of(value), value))
     return b"".join(parts)
 
 
 def _string(text: bytes) -> bytes:
-    size = len(text)
-    return (_LENGTHS[size] if size < 127 else bytes(encode_integer(size, 7))) + text
+    return length_of(text) + text

@@ -8,15 +8,19 @@ from typing import Final
 MAX_STREAMS: Final = 1000
 MAX_FRAME: Final = 16 * 1024
 MAX_SETTINGS: Final = 64  # in one frame
+MAX_HEAD_FRAMES: Final = 64
 # What a stream that is paused can still bring. Each begins narrow, and a few of a client's
 # connection are widened while their data moves on, which bounds what that connection can hold.
 NARROW_WINDOW: Final = 16 * 1024
 WIDE_WINDOW: Final = 256 * 1024
 MAX_WIDE_STREAMS: Final = 64
-# What a client may send before it has read the SETTINGS that narrow its windows.
-FIRST_WINDOW: Final = 65_535
-# It is always given back at once, so that no stream can hold up another.
-CONNECTION_WINDOW: Final = 16 * 1024 * 1024
+# Over a long round trip, wide windows grow on. A client's connection has so much for that in all.
+GROWTH_BUDGET: Final = 32 * 1024 * 1024
+MAX_GROWN_WINDOW: Final = 16 * 1024 * 1024
+TOP_SPEED: Final = 500e6  # bytes a second, beyond which no window grows: a near peer needs none
+# It is given back as it is used, in steps, so that no stream can hold up another.
+CONNECTION_WINDOW: Final = 64 * 1024 * 1024
+CONNECTION_CREDIT: Final = 1024 * 1024
 # Above this much that the peer has not read, it is given nothing more to answer.
 MAX_BACKLOG: Final = 1024 * 1024
 

@@ -5,15 +5,13 @@ import contextlib
 from time import monotonic
 from typing import Final
 
-from h2 import events
-from h2.errors import ErrorCodes
-
 from jiq_common.http.exchange import Exchange
 from jiq_common.http.forwarding import Sender
 from jiq_common.http.frontend import Frontend, Session
-from jiq_common.http.h2 import limits
+from jiq_common.http.h2 import frames, limits
 from jiq_common.http.h2.channel import Channel
-from jiq_common.http.h2.codec import LAST_ID, Violation
+from jiq_common.http.h2.compression import Pairs
+from jiq_common.http.h2.frames import LAST_ID, Violation
 from jiq_common.http.h2.limits import Allowance
 from jiq_common.http.h2.server_stream import Host, ServerStream
 from jiq_common.net import transports
@@ -85,19 +83,23 @@ class ClientConnection(Host, Session):
         if self._resets_exceeded and self._state < _LAST:
             # A real client goes on over a new connection, and loses nothing.
             self.frontend.rejected["flood"] += 1
-            self._take_no_more(ErrorCodes.ENHANCE_YOUR_CALM, "too many streams were reset")
+            self._take_no_more(frames.ENHANCE_YOUR_CALM, "too many streams were reset")
             if self.ended:
                 return None
         if self._state >= _LAST or len(self.channels) >= limits.MAX_STREAMS:
             if self._state < _LAST:
                 self.frontend.rejected["too-many-streams"] += 1
-            self.codec.reset_stream(stream_id, ErrorCodes.REFUSED_STREAM)
+            self.writer.reset(stream_id, frames.REFUSED_STREAM)
             self.count_reset()
             return None
         self._last_id = stream_id
         stream = ServerStream(self, stream_id)
         self._streams.add(stream)
         return stream.channel
+
+    def on_late_head(self, pairs: Pairs) -> None:
+        if any(name == b":method" for name, _ in pairs):  # trailers may have crossed a reset
+            raise Violation("it opened a stream out of order")
 
     def count_reset(self) -> None:
         self._resets_exceeded = not self._resets.spend(monotonic(), 1)
@@ -136,18 +138,17 @@ class ClientConnection(Host, Session):
 
     def _give_notice(self, now: float) -> None:
         self._state, self._notified_at = _NOTIFIED, now
-        self.say_goaway(LAST_ID, ErrorCodes.NO_ERROR)
-        self.codec.ping(_NOTICE_PING)
+        self.say_goaway(LAST_ID, frames.NO_ERROR)
+        self.writer.ping(_NOTICE_PING)
         self.flush()
 
-    def on_event(self, event: events.Event) -> None:
-        if isinstance(event, events.PingReceived):
+    def on_ping(self, data: bytes, is_answer: bool) -> None:
+        if not is_answer:
             self.has_pinged = True
-        noticed = isinstance(event, events.PingAckReceived) and event.ping_data == _NOTICE_PING
-        if noticed and self._state == _NOTIFIED:
+        elif data == _NOTICE_PING and self._state == _NOTIFIED:
             if self._quiet_since <= self._notified_at:  # it has read all that came before the ping
                 self._reading_until = 0.0
-            self._take_no_more(ErrorCodes.NO_ERROR, "")
+            self._take_no_more(frames.NO_ERROR, "")
 
     def _take_no_more(self, code: int, reason: str) -> None:
         self._state = _LAST
@@ -156,7 +157,7 @@ class ClientConnection(Host, Session):
             self._close()
 
     def on_violation(self, error: Violation) -> None:
-        is_flood = error.code == ErrorCodes.ENHANCE_YOUR_CALM
+        is_flood = error.code == frames.ENHANCE_YOUR_CALM
         self.frontend.rejected["flood" if is_flood else "malformed"] += 1
         self._send_away(error.code, str(error))
 
@@ -198,10 +199,10 @@ class ClientConnection(Host, Session):
         self.has_pinged = False
         self._check_client(now)
         if self._state == _NOTIFIED and now - self._notified_at >= _NOTICE:
-            self._take_no_more(ErrorCodes.NO_ERROR, "")
+            self._take_no_more(frames.NO_ERROR, "")
         elif self._state < _CLOSING and self._head_is_late(now):
             self.frontend.rejected["header-timeout"] += 1
-            self._send_away(ErrorCodes.ENHANCE_YOUR_CALM, "the head took too long")
+            self._send_away(frames.ENHANCE_YOUR_CALM, "the head took too long")
         elif self._state != _LOST and not self.channels:
             self._sweep_idle(now)
 
@@ -219,11 +220,11 @@ class ClientConnection(Host, Session):
             self.abort()
         else:
             self._asked_at = now
-            self.codec.ping(b"anybody?")
+            self.writer.ping(b"anybody?")
             self.flush()
 
     def _head_is_late(self, now: float) -> bool:
-        if self._paused or not self.codec.awaits_head:
+        if self._paused or not self.reader.awaits_head:
             self._head_since = 0.0
             return False
         self._head_since = self._head_since or now

@@ -5,8 +5,6 @@ import math
 from time import monotonic
 from typing import Final
 
-from h2.errors import ErrorCodes
-
 from jiq_common import causes
 from jiq_common.http import grpc, hop
 from jiq_common.http.access_log import CLIENT_LEFT
@@ -16,10 +14,11 @@ from jiq_common.http.exchange import PLAIN_TEXT, Exchange
 from jiq_common.http.fields import Malformed, date_field, lookup
 from jiq_common.http.forwarding import Sender
 from jiq_common.http.frontend import Frontend
-from jiq_common.http.h2 import heads
+from jiq_common.http.h2 import frames, heads
 from jiq_common.http.h2.channel import Channel, Receiver
-from jiq_common.http.h2.connection import Connection, name_of
-from jiq_common.http.h2.heads import Pairs
+from jiq_common.http.h2.compression import Pairs
+from jiq_common.http.h2.connection import Connection
+from jiq_common.http.h2.frames import name_of
 from jiq_common.http.h2.limits import NARROW_WINDOW
 from jiq_common.http.head import ResponseHead
 from jiq_common.http.states import DISCARDING
@@ -73,7 +72,7 @@ class ServerStream(ClientStream, Receiver):
     # The request
 
     def on_head(self, pairs: Pairs, end: bool) -> None:
-        host = self._host
+        host, self.channel.has_head = self._host, True
         try:
             head = heads.read_request(pairs, end, host.frontend.settings.max_header_size)
         except Malformed as error:
@@ -101,7 +100,7 @@ class ServerStream(ClientStream, Receiver):
         if self.channel.sent_all:
             if end:
                 # curl 7.88 ends an upload at an early answer, and then waits until a frame comes.
-                self._host.codec.ping(b"answered")
+                self._host.writer.ping(b"answered")
                 self._host.flush_soon()
                 self._stop_lingering()
         elif exchange is not None and exchange.body is not None:
@@ -118,18 +117,19 @@ class ServerStream(ClientStream, Receiver):
 
     def pause(self, paused: bool) -> None:
         body = self._exchange.body if self._exchange is not None else None
+        share = self.channel.share
         # A large body that is not spooled is under no budget but its connection's.
         if body is not None and type(body) is Body and not 0 <= body.length <= NARROW_WINDOW:
             if body.pending:
                 paused = True
-            elif body.size > NARROW_WINDOW and not body.complete and self.channel.is_crowded_out:
+            elif body.size > NARROW_WINDOW and not body.complete and share.is_crowded_out:
                 body.replayable = False
         self.channel.pause(paused)
 
     # The response
 
     def send_interim(self, head: ResponseHead) -> None:
-        self.channel.send_head(heads.write_response(head.status, head.fields), False, True)
+        self.channel.send_head(heads.write_response(head.status, head.fields), False)
 
     def send_response(self, head: ResponseHead, fields: bytes, data: bytes, end: bool) -> None:
         status, own, call = head.status, None, self._call
@@ -145,7 +145,8 @@ class ServerStream(ClientStream, Receiver):
             cause = self._exchange.cause if self._exchange is not None else ""
             self._end_call(grpc.status_for(status, cause), message, fields + _proxy_status_in(head))
         else:
-            if head.length >= 0 and status != 204:
+            # A call that breaks off still ends with a status, which a length would forbid.
+            if head.length >= 0 and status != 204 and (end or not self._wants_statuses):
                 fields += b"content-length: %d\r\n" % head.length
             self._send_head(status, head.fields + fields, data, end)
             if end and status == 200:
@@ -186,7 +187,7 @@ class ServerStream(ClientStream, Receiver):
             self.channel.pause(False)
 
     def _stop_lingering(self) -> None:
-        self.channel.close(ErrorCodes.NO_ERROR)
+        self.channel.close(frames.NO_ERROR)
         if self._exchange is None:
             self._host.retire(self)
 
@@ -227,7 +228,7 @@ class ServerStream(ClientStream, Receiver):
             if not self.blocked:
                 why = self._proxy_status(causes.DEADLINE, 504)
                 self._end_call(grpc.DEADLINE_EXCEEDED, b"the deadline passed", why)
-            self._leave(ErrorCodes.CANCEL, 0)
+            self._leave(frames.CANCEL, 0)
 
     # The end
 
@@ -254,11 +255,11 @@ class ServerStream(ClientStream, Receiver):
         elif self._wants_statuses and not self.channel.closed:
             self._end_call(grpc.UNAVAILABLE, b"the response broke off")
         elif not self.channel.sent_all:
-            self.channel.close(ErrorCodes.INTERNAL_ERROR)
+            self.channel.close(frames.INTERNAL_ERROR)
         self._finish()
 
     def abort(self) -> None:
-        self._leave(ErrorCodes.CANCEL, 0)
+        self._leave(frames.CANCEL, 0)
 
     def on_reset(self, code: int, reason: str) -> None:
         # A dispatcher passes on the resets of all its clients, and has limited each of them.
@@ -289,7 +290,7 @@ class ServerStream(ClientStream, Receiver):
             fields = b"Content-Type: %b\r\nContent-Length: %d\r\n" % (kind, len(text))
             text = b"" if asked_head else text
             self._send_head(error.status, fields + why + date_field(), text, error.status != 400)
-        self._leave(ErrorCodes.PROTOCOL_ERROR, 0 if answered else error.status)
+        self._leave(frames.PROTOCOL_ERROR, 0 if answered else error.status)
 
     def _leave(self, code: int, refusal: int) -> None:
         if not self.channel.sent_all:

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jiq_common.http import grpc
-from tests.support.frames import GET, OK
+from tests.support.frames import CALL, GET, OK
 from tests.support.http2_script import ANSWERS, ASKS, EVENTS, RESPONSES, head, play
 
 quick = settings(max_examples=200, derandomize=True, deadline=None, database=None)
@@ -14,6 +14,12 @@ quick = settings(max_examples=200, derandomize=True, deadline=None, database=Non
 def test_the_plainest_script_is_answered():
     script = [("client", head(1, GET, True)), ("connect", b""), ("backend", head(1, OK, True))]
     assert play(script) == {1}
+
+
+def test_a_call_whose_response_had_a_length_can_still_end_early_with_a_status():
+    answer = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\no"
+    script = [("client", head(1, CALL, True)), ("connect", b""), ("backend", answer)]
+    assert play([*script, ("backend_eof", b"")], "http") == {1}
 
 
 @pytest.mark.parametrize(("scheme", "answers"), [("h2c", ANSWERS), ("http", RESPONSES)])

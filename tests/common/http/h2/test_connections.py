@@ -6,7 +6,13 @@ import pytest
 from h2.errors import ErrorCodes as Code
 from hyperframe import frame as f
 
-from jiq_common.http.h2.limits import MAX_STREAMS, MAX_WIDE_STREAMS, NARROW_WINDOW, WIDE_WINDOW
+from jiq_common.http.h2.limits import (
+    CONNECTION_CREDIT,
+    MAX_STREAMS,
+    MAX_WIDE_STREAMS,
+    NARROW_WINDOW,
+    WIDE_WINDOW,
+)
 from tests.support.cluster import wait_until
 from tests.support.frames import GET, OK, POST, PREFACE, WIDE, Http2Hop, Peer
 
@@ -298,8 +304,8 @@ def test_data_that_crosses_a_reset_is_dropped_quietly_and_its_window_given_back(
     app.heard(3)
     hop.client.reset(1)
     before = app.head(1, OK, end=False).until(lambda: app[1].reset).sync()[0].credit
-    app.send(*[f.DataFrame(1, bytes(20))] * 10_000).sync()
-    assert 200_000 - 16_384 < app.sync()[0].credit - before <= 200_000
+    app.send(*[f.DataFrame(1, bytes(64))] * (CONNECTION_CREDIT // 64)).sync()
+    assert app.sync()[0].credit - before == CONNECTION_CREDIT
     app.head(3, OK)
     assert (hop.client.ended(3).status, app.goaways) == (200, [])
 

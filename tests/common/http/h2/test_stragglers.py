@@ -2,14 +2,11 @@
 
 import time
 
-import pytest
 from h2.errors import ErrorCodes as Code
 from hyperframe import frame as f
 
-from jiq_common.http.h2.codec import Codec, Violation
 from tests.support.cluster import wait_until
-from tests.support.frames import CALL, GET, OK, PREFACE, Http2Hop
-from tests.support.http2_script import head
+from tests.support.frames import CALL, GET, OK, Http2Hop
 
 
 def test_an_interim_response_that_crosses_a_reset_harms_no_other_stream(rig):
@@ -24,30 +21,6 @@ def test_an_interim_response_that_crosses_a_reset_harms_no_other_stream(rig):
     app.head(3, [*OK, shared])
     assert hop.client.ended(3).status == 200
     assert hop.client[3].heads[0]["link"] == "</style.css>"
-
-
-def test_a_stalled_backend_may_answer_a_stream_that_was_reset_long_ago():
-    codec = Codec(True, 1024)
-    list(codec.feed(f.SettingsFrame(0).serialize()))
-    for stream in range(1, 6000, 2):
-        codec.send_block(stream, b"\x82", True)
-        codec.reset_stream(stream, Code.CANCEL)
-    codec.take_output()
-    assert list(codec.feed(head(1, OK, True))) == []
-    assert codec.take_output() == b""
-    with pytest.raises(Violation, match="decompressed"):
-        list(codec.feed(f.HeadersFrame(3, b"\xff\x7f", flags=["END_HEADERS"]).serialize()))
-
-
-def test_unknown_settings_are_not_kept():
-    codec = Codec(False, 1024)
-    list(codec.feed(PREFACE + f.SettingsFrame(0, {4: 7}).serialize()))
-    known = dict(codec.remote_settings)
-    unknown = b"".join(number.to_bytes(2) + bytes(4) for number in range(0x1000, 0x1020))
-    list(codec.feed(len(unknown).to_bytes(3) + b"\4" + bytes(5) + unknown))
-    assert dict(codec.remote_settings) == known
-    with pytest.raises(Violation, match="too many settings"):
-        list(codec.feed((3 * len(unknown)).to_bytes(3) + b"\4" + bytes(5) + 3 * unknown))
 
 
 def test_an_http_error_that_never_ends_does_not_outlive_its_call(rig):
