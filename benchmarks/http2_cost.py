@@ -1,4 +1,4 @@
-"""What a gRPC call and a message cost beside HAProxy, and what one stalled stream does."""
+"""What gRPC costs in CPU and over a long round trip, and what one stalled stream does."""
 
 import asyncio
 import socket
@@ -13,6 +13,7 @@ from h2.settings import SettingCodes
 from benchmarks.proxy_memory import BODY, megabytes
 from benchmarks.report import QUICK, publish, table, verdict
 from benchmarks.support import peers
+from benchmarks.support.far import SEND_BUFFER, far
 from benchmarks.support.grpc_servers import channel_to, grpc_servers
 from benchmarks.support.proxies import (
     MEASURED,
@@ -25,6 +26,7 @@ from benchmarks.support.proxies import (
 
 AT_ONCE, MESSAGE = 32, bytes(100)
 ROUNDS, EACH = (1, 20) if QUICK else (5, 25)
+LARGE, ROUND_TRIP, MOST_DELAY = bytes(30_000_000), 0.04, 1.3
 WINDOW, SAMPLE, MOST_GROWTH, MOST_SLOWING = 4 << 20, 8 << 20, 20, 1.1
 
 
@@ -54,25 +56,68 @@ async def microseconds_each(server, load):
         return (precise_cpu_seconds(server.pid) - before) / sum(counts) * 1e6
 
 
-def cost_table(servers):
-    urls = servers.enter_context(grpc_servers(1, OTHERS))
+def row(name, theirs, ours, target=None):
+    times = ratio(ours, theirs)
+    judged = [f"at most {target}", verdict(times <= target)] if target else ["", ""]
+    return [name, *(f"{median(each):.0f}" for each in (theirs, ours)), f"{times:.2f}", *judged]
+
+
+def cpu_rows(servers, url):
     proxies = [
-        servers.enter_context(peers.haproxy(urls, core=MEASURED)),
-        servers.dispatcher("--backend", urls[0], "--policy", "least-conn"),
+        servers.enter_context(peers.haproxy([url], core=MEASURED)),
+        servers.dispatcher("--backend", url, "--policy", "least-conn"),
     ]
-    loads = {"A unary call": make_calls, "A message on an open stream": exchange_messages}
+    loads = {
+        ("CPU for a unary call (µs)", 2.2): make_calls,
+        ("CPU for a message on a stream (µs)", 3): exchange_messages,
+    }
 
     def measure(proxy, load):
         return asyncio.run(microseconds_each(proxy, load))
 
-    cases = {(name, p): partial(measure, p, load) for name, load in loads.items() for p in proxies}
+    cases = {(key, p): partial(measure, p, load) for key, load in loads.items() for p in proxies}
     us = in_turns(cases, ROUNDS)
-    pairs = {name: [us[name, proxy] for proxy in proxies] for name in loads}
-    rows = [
-        [name, f"{median(theirs):.1f}", f"{median(ours):.1f}", f"{ratio(ours, theirs):.1f}"]
-        for name, (theirs, ours) in pairs.items()
+    return [row(name, *(us[(name, most), p] for p in proxies), most) for name, most in loads]
+
+
+async def time_large_echoes(url):
+    """The milliseconds for the first on a new connection, and for the second."""
+    times = []
+    async with channel_to(url) as channel:
+        echo = channel.unary_unary("/b.B/Echo")
+        await echo(MESSAGE)
+        for _ in range(2):
+            start = time.perf_counter()
+            if len(await echo(LARGE)) != len(LARGE):
+                raise RuntimeError("the echo is not whole")
+            times.append((time.perf_counter() - start) * 1e3)
+    return times
+
+
+def distance_rows(servers, url):
+    def distant(url, room=SEND_BUFFER):
+        return servers.enter_context(far(url, ROUND_TRIP, room, MEASURED))
+
+    direct, near = distant(url), servers.dispatcher("--backend", url).url
+    urls = [direct, distant(near), servers.dispatcher("--backend", direct).url]
+    urls += [distant(each, 1 << 30) for each in (url, near)]
+    cases = {url: lambda url=url: asyncio.run(time_large_echoes(url)) for url in urls}
+    alone, far_client, far_server, unlimited, unlimited_client = (
+        list(zip(*turns, strict=True)) for turns in in_turns(cases, ROUNDS).values()
+    )
+    name = f"A {len(LARGE) / 1e6:.0f} MB message at a round trip of {ROUND_TRIP * 1e3:.0f} ms (ms)"
+    return [
+        row(name, alone[1], far_client[1], MOST_DELAY),
+        row("The same, as a connection's first", alone[0], far_client[0], MOST_DELAY),
+        row("The same, with the server far instead", alone[1], far_server[1], MOST_DELAY),
+        row("The same, with no limit from TCP", unlimited[1], unlimited_client[1]),
     ]
-    return table(["CPU for", "HAProxy (µs)", "Dispatcher (µs)", "Ratio"], rows)
+
+
+def cost_table(servers):
+    [url] = servers.enter_context(grpc_servers(1, OTHERS))
+    rows = cpu_rows(servers, url) + distance_rows(servers, url)
+    return table(["", "Peer", "Dispatcher", "Ratio", "Target", "Met"], rows)
 
 
 class Reader:
@@ -193,9 +238,11 @@ def main():
         f"""## The cost of HTTP/2 and gRPC
 
 One grpcio channel keeps {AT_ONCE} calls or streams busy with messages of {len(MESSAGE)} bytes,
-through one proxy to a grpcio server that echoes them. The figures are the proxy's CPU time, the
-median of {ROUNDS} turns, beside HAProxy {peers.version("haproxy")}. An echo counts as two messages.
-Most of the dispatcher's time is spent in the h2 library, which is not compiled.
+through one proxy to a grpcio server that echoes them. The peer for CPU time is HAProxy
+{peers.version("haproxy")}, and an echo counts as two messages. The large message is echoed too,
+for a client behind a relay that adds delay and, like Linux's TCP, keeps at most
+{SEND_BUFFER >> 20} MiB under way. Its peer is no proxy at all.
+Figures are medians of {ROUNDS} turns.
 
 {costs}
 

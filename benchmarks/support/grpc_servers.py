@@ -11,6 +11,8 @@ import grpc
 
 from benchmarks.support import peers
 
+ANY_SIZE = ("grpc.max_receive_message_length", -1)
+
 
 class Service:
     def __init__(self):
@@ -39,7 +41,8 @@ async def serve(first, count):
             "Echo": grpc.unary_unary_rpc_method_handler(service.echo),
             "Chat": grpc.stream_stream_rpc_method_handler(service.chat),
         }
-        server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("b.B", methods)])
+        handlers = [grpc.method_handlers_generic_handler("b.B", methods)]
+        server = grpc.aio.server(handlers=handlers, options=[ANY_SIZE])
         server.add_insecure_port(f"127.0.0.1:{port}")
         await server.start()
         servers.append(server)
@@ -56,7 +59,9 @@ def grpc_servers(count, core=None):
 
 
 def channel_to(url):
-    return grpc.aio.insecure_channel(url.partition("://")[2], [("grpc.enable_http_proxy", 0)])
+    return grpc.aio.insecure_channel(
+        url.partition("://")[2], [("grpc.enable_http_proxy", 0), ANY_SIZE]
+    )
 
 
 if __name__ == "__main__":
