@@ -56,6 +56,8 @@ class Measurement:
     seed_means: list[float] = field(default_factory=list)
     seed_first_tokens: list[float] = field(default_factory=list)
     """The means under each seed. The other figures are averages over the seeds."""
+    rejected_shares: list[float] = field(default_factory=list)
+    """One for each seed, or in a live run for each block. They tell refusals from noise."""
 
     @property
     def rejected_share(self) -> float:
@@ -117,6 +119,7 @@ def observed(
         block_means=block_means,
         worker_loads=list(worker_loads),
         warnings=list(warnings),
+        rejected_shares=[float((~served[b]).mean()) for b in blocks if len(b)],
     )
 
 

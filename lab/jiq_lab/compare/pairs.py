@@ -40,14 +40,25 @@ def over_stretches(ones: Sequence[float], others: Sequence[float]) -> Change:
     """A single run has no seeds to go by. Neighbouring stretches have nearly the same load, so
     what differs between them is noise.
     """
-    blocks = _log_ratios(ones, others)
-    # A queue outlasts a block, so they are joined in twos.
-    ratios = [(a + b) / 2 for a, b in zip(blocks[::2], blocks[1::2], strict=False)]
-    if len(ratios) < _FEWEST_STRETCHES:
-        return Change()
-    steps = [(a - b) ** 2 / 2 for a, b in zip(ratios[::2], ratios[1::2], strict=False)]
-    margin = _student(len(steps), CONFIDENCE) * math.sqrt(fmean(steps) / len(ratios))
-    return _around(fmean(ratios), margin)
+    return _around(*_from_blocks(_log_ratios(ones, others)))
+
+
+def is_above(ones: Sequence[float], others: Sequence[float], *, seeds: bool) -> bool:
+    """This tells whether shares, of seeds or else of blocks, exceed the others beyond noise."""
+    if len(ones) != len(others) or len(ones) < 2:
+        return False
+    gaps = [one - other for one, other in zip(ones, others, strict=True)]
+    centre, margin = (fmean(gaps), margin_of(gaps, CONFIDENCE)) if seeds else _from_blocks(gaps)
+    return centre > margin
+
+
+def _from_blocks(blocks: Sequence[float]) -> tuple[float, float]:
+    """This returns their mean and its margin. A queue outlasts a block, so they go in twos."""
+    joined = [(a + b) / 2 for a, b in zip(blocks[::2], blocks[1::2], strict=False)]
+    if len(joined) < _FEWEST_STRETCHES:
+        return math.nan, math.nan
+    steps = [(a - b) ** 2 / 2 for a, b in zip(joined[::2], joined[1::2], strict=False)]
+    return fmean(joined), _student(len(steps), CONFIDENCE) * math.sqrt(fmean(steps) / len(joined))
 
 
 def _log_ratios(ones: Sequence[float], others: Sequence[float]) -> list[float]:

@@ -100,4 +100,5 @@ def _averaged(policy: str, runs: Sequence[Result]) -> Measurement:
         cached_share=mean("cached_share"),
         seed_means=each("mean"),
         seed_first_tokens=[time for time in each("first_token_mean") if time is not None],
+        rejected_shares=[run.rejected / (run.jobs + run.rejected or 1) for run in runs],
     )

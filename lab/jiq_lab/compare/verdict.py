@@ -8,7 +8,14 @@ from jiq_common.core.policies.spec import Options
 from jiq_common.errors import UsageError
 from jiq_common.units import counted, format_duration
 from jiq_lab.compare.comparison import Measurement
-from jiq_lab.compare.pairs import CONFIDENCE, LEAST_LEAD, Change, over_seeds, over_stretches
+from jiq_lab.compare.pairs import (
+    CONFIDENCE,
+    LEAST_LEAD,
+    Change,
+    is_above,
+    over_seeds,
+    over_stretches,
+)
 from jiq_lab.compare.words import listed, percent
 from jiq_lab.simulator.scenario import IDEALS
 
@@ -32,7 +39,14 @@ def judge(results: Sequence[Measurement]) -> Verdict:
         return Verdict(None, False, "No policy served any request.")
     best, *rivals = running
     mean = format_duration(best.mean)
-    if rivals:
+    if _refuses_more(best, steadiest := _steadiest(running)):
+        beyond_noise = False
+        text = (
+            f"No clear winner: {best.policy} has the lowest mean, {mean}, but turned away "
+            f"{best.rejected_share:.1%} of requests, and {steadiest.policy} "
+            f"{steadiest.rejected_share:.1%}. That difference may be noise."
+        )
+    elif rivals:
         beyond_noise, text = _lead(best, rivals)
     elif ruled_out:
         beyond_noise = True
@@ -48,6 +62,8 @@ def is_settled(results: Sequence[Measurement]) -> bool:
     changes = [_change(running[0], rival) for rival in running[1:]]
     if not changes or running[0].jobs < FEWEST_REQUESTS:
         return True
+    if _refuses_more(running[0], _steadiest(running)):
+        return False
     return all(c.is_lead for c in changes) or any(
         not c.is_lead and c.high - c.low <= _NARROW for c in changes
     )
@@ -58,10 +74,23 @@ def contenders(results: Sequence[Measurement]) -> tuple[list[Measurement], list[
     served = [result for result in results if result.mean > 0]
     real = [result for result in served if not _is_ideal(result.policy)] or served
     real.sort(key=lambda result: result.mean)
-    allowed = min((result.rejected_share for result in real), default=0) + TOLERATED_REJECTIONS
-    return (
-        [result for result in real if result.rejected_share <= allowed],
-        [result for result in real if result.rejected_share > allowed],
+    out = [each for each in real if _is_ruled_out(each, _steadiest(real))]
+    return [each for each in real if each not in out], out
+
+
+def _steadiest(results: Sequence[Measurement]) -> Measurement:
+    return min(results, key=lambda result: result.rejected_share)
+
+
+def _refuses_more(one: Measurement, other: Measurement) -> bool:
+    return one.rejected_share > other.rejected_share + TOLERATED_REJECTIONS
+
+
+def _is_ruled_out(one: Measurement, other: Measurement) -> bool:
+    """Equal policies refuse different requests, so only a gap beyond noise rules one out."""
+    seeds = bool(one.seed_means)
+    return _refuses_more(one, other) and is_above(
+        one.rejected_shares, other.rejected_shares, seeds=seeds
     )
 
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
+import pytest
 
 from jiq_lab.compare.comparison import observed
 from jiq_lab.compare.verdict import is_settled, judge
@@ -35,6 +36,34 @@ def test_turning_requests_away_does_not_win():
     verdict = judge([measured("shedding", 0.5, failing=0.1), measured("serving", 1)])
     assert verdict.winner == "serving"
     assert "shedding turned away" in verdict.text
+
+
+@pytest.mark.parametrize("live", [True, False])
+def test_equal_policies_that_refuse_seldom_win_by_serving_more(live):
+    run = measured if live else over_three_seeds
+    verdicts = [judge([run("a", 1, s, 0.05), run("b", 1, s + 1000, 0.05)]) for s in range(100)]
+    assert sum(verdict.beyond_noise for verdict in verdicts) <= 5
+
+
+def over_three_seeds(policy, factor, seed, failing):
+    runs = [measured(policy, factor, 3 * seed + each, failing) for each in range(3)]
+    means = [run.mean for run in runs]
+    return refusing(seeded(policy, *means), *[run.rejected_share for run in runs])
+
+
+def refusing(result, *shares):
+    rejected = round(10_000 * fmean(shares))
+    return replace(result, jobs=10_000 - rejected, rejected=rejected, rejected_shares=list(shares))
+
+
+def test_refusals_rule_a_policy_out_only_beyond_noise_and_never_make_it_win():
+    serving, fast = refusing(seeded("a", 2, 2, 2), 0, 0, 0), seeded("b", 1, 1, 1)
+    steady = [serving, refusing(fast, 0.05, 0.051, 0.049)]
+    assert judge(steady).beyond_noise and is_settled(steady)
+    assert judge(steady).text.startswith("a wins by serving the most requests")
+    erratic = [serving, refusing(fast, 0, 0.15, 0)]
+    assert not judge(erratic).beyond_noise and not is_settled(erratic)
+    assert "turned away 5.0% of requests, and a 0.0%" in judge(erratic).text
 
 
 def test_an_ideal_does_not_win():
