@@ -90,6 +90,7 @@ class Slots(FromWorker):
     worth: float  # the requests, at their present pace, that would keep it as busy as it can be
 
 
+@mypyc_attr(free_list_len=1)
 class Idle(FromWorker):
     """A token: this worker has a free slot."""
 
@@ -108,6 +109,7 @@ class Withdraw(FromWorker):
     serials: list[int]
 
 
+@mypyc_attr(free_list_len=1)
 class Load(FromWorker):
     """The answer to a Probe."""
 
@@ -140,6 +142,7 @@ class TokenRule(ToWorker):
     track_latency: bool = False
 
 
+@mypyc_attr(free_list_len=1)
 class Probe(ToWorker):
     """How many jobs do you have?"""
 

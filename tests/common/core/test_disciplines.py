@@ -114,3 +114,15 @@ def test_jobs_with_a_core_each_do_not_delay_each_other(discipline, guard, arriva
 def test_a_shape_that_means_nothing_is_refused(discipline, shape, complaint):
     with pytest.raises(UsageError, match=complaint):
         make_processor(discipline, shape=Shape(**shape))
+
+
+@pytest.mark.parametrize("leaver", range(4))
+def test_fifo_keeps_its_order_whichever_job_leaves(leaver):
+    processor, jobs = make_processor("fifo"), [Job(1) for _ in range(5)]
+    for job in jobs[:4]:
+        processor.add(0, job)
+    processor.remove(0, jobs.pop(leaver))
+    processor.remove(0, Job(1))  # one that it never had
+    processor.add(0, jobs[-1])
+    assert processor.finish_due(4) == jobs
+    assert processor.deadline == NEVER

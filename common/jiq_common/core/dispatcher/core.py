@@ -308,7 +308,9 @@ class DispatcherCore:
         self._settle(now)
 
     def receive(self, now: float, link: str, message: Message) -> None:
-        if isinstance(message, BetweenPeers):
+        if isinstance(message, Load):
+            self._receive_load(now, link, message)
+        elif isinstance(message, BetweenPeers):
             self.peers.receive(now, link, message)
         else:
             worker = self.workers.get(link)
@@ -316,17 +318,23 @@ class DispatcherCore:
                 self._receive_from_worker(now, worker, message)
         self._settle(now)
 
+    def _receive_load(self, now: float, link: str, load: Load) -> None:
+        worker = self.probes.next_to_answer()  # among many workers, a look-up misses the cache
+        if worker is None or worker.name != link or not worker.linked:
+            worker = self.workers.get(link)
+            if worker is None or not worker.linked:
+                return
+        worker.jobs = load.jobs
+        if load.round:
+            self.probes.receive(now, worker, load)
+        else:
+            self.policy.on_load(now, worker, load)
+
     def _receive_from_worker(self, now: float, worker: Worker, message: Message) -> None:
         if isinstance(message, Idle):
             worker.jobs = message.jobs
             spare = (message.spare or message.jobs > 0) and self.policy.waits
             self._tokens.receive(now, Token(now, worker, message.serial, spare))
-        elif isinstance(message, Load):
-            worker.jobs = message.jobs
-            if message.round:
-                self.probes.receive(now, worker, message)
-            else:
-                self.policy.on_load(now, worker, message)
         elif isinstance(message, QueueProbe):
             self.outbox.append((worker.name, QueueLength(message.serial, self.iqueue.size)))
         elif isinstance(message, Status):
@@ -444,9 +452,9 @@ class DispatcherCore:
     def decisions(self) -> dict[tuple[str, str], int]:
         """How many workers each policy has chosen, for each reason."""
         counts = dict(self._past_decisions)
-        for reason, count in self.attempts.reasons.items():
+        for reason, times in self.attempts.reasons.items():
             key = (self.policy.name, reason)
-            counts[key] = counts.get(key, 0) + count
+            counts[key] = counts.get(key, 0) + times.count
         return counts
 
     def _adopt(self, policy: Policy) -> None:

@@ -2,6 +2,8 @@
 
 from typing import Final
 
+from mypy_extensions import mypyc_attr
+
 from jiq_common.core.model import states
 from jiq_common.core.model.affinity import Affinity
 from jiq_common.core.model.meter import Meter
@@ -13,6 +15,7 @@ from jiq_common.core.timing import NEVER
 _UNMETERED: Final = Meter()
 
 
+@mypyc_attr(free_list_len=1)
 class Request:
     """What was asked. The driver fills it in before `submit`, and the core changes `attempt`."""
 
@@ -62,6 +65,7 @@ class Request:
         return self.fallback if self.attempt.pool == self.pool else self.pool
 
 
+@mypyc_attr(free_list_len=1)
 class Attempt:
     """The search for a worker, and the request's stay there. A retry starts it over."""
 

@@ -86,19 +86,20 @@ class Worker:
         self.link = link
         self.name = hello.name
         self.jobs = 0  # as last reported, plus this dispatcher's requests since
+        self.in_flight = 0  # this dispatcher's requests
+        self.slots = max(hello.slots, 1)
         self.eligible = False
         self.plain = link == PLAIN  # this never changes
-        self.in_flight = 0  # this dispatcher's requests
+        self.answered = False  # since it was last unreachable
         self.standing = Standing.GOOD
         self.context: object = None  # the driver's own, such as a connection pool
-        self.hello = hello
-        self.served = 0
         self.outcomes = Outcomes()
+        self.served = 0
         self.ejections = 0  # in a row
+        self.hello = hello
 
         self.identity = hello.name  # by which sessions know it
         self.labels = hello.labels
-        self.slots = max(hello.slots, 1)
         self.limit = self.slots  # UNLIMITED for a plain backend that was given no slots
         self.learns = False  # its slots, which are only a guess while `worth` is 0
         self.worth = 0.0  # see `Slots`
@@ -110,7 +111,6 @@ class Worker:
         self.power = known_power(hello.power)
         self.energy = 0.0
         self.quiet = False  # as its last heartbeat said
-        self.answered = False  # since it was last unreachable
         self.available = hello.available
         self.drained = False  # a plain backend only: an agent keeps its own
         self.last_seen = now

@@ -1,5 +1,7 @@
 """The base of the policies that ask workers for their load before each choice."""
 
+from mypy_extensions import mypyc_attr
+
 from jiq_common.core.model.request import Request
 from jiq_common.core.model.worker import Worker
 from jiq_common.core.policies.base import Policy, fewest_in_flight, least_loaded
@@ -35,6 +37,7 @@ class ProbingPolicy(Policy):
                 self._attempts.unplaced.append(task)
 
 
+@mypyc_attr(free_list_len=1)
 class _Round(Round):
     __slots__ = ("_policy",)
 

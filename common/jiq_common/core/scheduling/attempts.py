@@ -9,6 +9,7 @@ from jiq_common.core.queue.accounts import Accounts
 from jiq_common.core.scheduling.health import Health
 from jiq_common.core.slots.slot import Slot
 from jiq_common.core.slots.source import SlotSource
+from jiq_common.core.structures.running import Count
 
 
 class Attempts:
@@ -24,7 +25,7 @@ class Attempts:
         decided: list[Request],
     ) -> None:
         self.in_flight = 0
-        self.reasons: dict[str, int] = {}  # how workers were chosen, under the current policy
+        self.reasons: dict[str, Count] = {}  # how workers were chosen, under the current policy
         self.rejections: dict[str, int] = {}  # by cause
         self.unplaced: list[Request] = []  # the core places these anew before the event ends
         self._pools = pools
@@ -57,7 +58,10 @@ class Attempts:
                 self._prefixes.sent(request, request.prompt, worker)
             if request.tenant or self._accounts.in_use:
                 self._accounts.took_slot(now, request)
-        self.reasons[reason] = self.reasons.get(reason, 0) + 1
+        times = self.reasons.get(reason)
+        if times is None:
+            times = self.reasons[reason] = Count()
+        times.count += 1
         if worker.standing == Standing.WARMING and not self._health.admits(now, worker):
             self._pools.set_eligible(worker, False)
             self.slots.withhold(worker)

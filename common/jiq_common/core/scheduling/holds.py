@@ -12,7 +12,7 @@ _NO_KEYS: Final[list[str]] = []
 class Hold(Keyed):
     """A hold that has `keys` is ended early by an idle token that bears one of them."""
 
-    __slots__ = ("requests", "deadline")
+    __slots__ = ("requests", "deadline", "held", "earlier", "later")
 
     def __init__(
         self, requests: list[Request], deadline: float, keys: list[str] = _NO_KEYS
@@ -21,6 +21,9 @@ class Hold(Keyed):
         self.deadline = deadline
         self.keys = keys
         self.since = deadline  # the one that must end first is first for a token
+        self.held = False
+        self.earlier: Hold | None = None
+        self.later: Hold | None = None
 
     def expire(self, now: float) -> None:
         """No answer has come in time, so place the requests without it."""
@@ -41,20 +44,33 @@ class Hold(Keyed):
 
 
 class Holds:
+    """They form a linked list, since most are gone again before the next one comes."""
+
     def __init__(self) -> None:
         self.deadline = NEVER  # it may be earlier than any hold's, which costs one idle wake
-        self._holds: dict[Hold, None] = {}
+        self._newest: Hold | None = None
         self._for_tokens: KeyedQueue[Hold] = KeyedQueue()
 
     def add(self, hold: Hold) -> None:
-        self._holds[hold] = None
+        hold.held = True
+        if self._newest is not None:
+            hold.earlier, self._newest.later = self._newest, hold
+        self._newest = hold
         if hold.keys:
             self._for_tokens.add(hold)
         if hold.deadline < self.deadline:
             self.deadline = hold.deadline
 
     def remove(self, hold: Hold) -> None:
-        del self._holds[hold]
+        assert hold.held
+        hold.held = False
+        earlier, later = hold.earlier, hold.later
+        if earlier is not None:
+            earlier.later, hold.earlier = later, None
+        if later is not None:
+            later.earlier, hold.later = earlier, None
+        else:
+            self._newest = earlier
         if hold.keys:
             self._for_tokens.remove(hold)
 
@@ -72,18 +88,29 @@ class Holds:
 
     def wake(self, now: float) -> None:
         self.deadline = NEVER
-        for hold in list(self._holds):
+        if self._newest is None:
+            return
+        for hold in self._oldest_first():
             if hold.deadline > now:
                 self.deadline = min(self.deadline, hold.deadline)
-            elif hold in self._holds:
+            elif hold.held:
                 self.remove(hold)
                 hold.expire(now)
 
     def abandon(self) -> list[Request]:
         """End every hold, and return the requests."""
         requests: list[Request] = []
-        for hold in list(self._holds):
+        for hold in self._oldest_first():
             self.remove(hold)
             hold.abandon()
             requests += hold.wanted()
         return requests
+
+    def _oldest_first(self) -> list[Hold]:
+        holds: list[Hold] = []
+        hold = self._newest
+        while hold is not None:
+            holds.append(hold)
+            hold = hold.earlier
+        holds.reverse()
+        return holds

@@ -1,4 +1,13 @@
-"""A mean and variance that forget."""
+"""Figures that are kept up as events pass."""
+
+
+class Count:
+    """In a list or a dict it is raised in place, where an int would be boxed and stored again."""
+
+    __slots__ = ("count",)
+
+    def __init__(self) -> None:
+        self.count = 0
 
 
 class RunningMean:

@@ -63,28 +63,30 @@ class WorkerCore:
         outbox: Outbox | None = None,
     ) -> None:
         """A driver of many workers may give them all one `outbox`."""
-        self.settings = settings
-        self.incarnation = incarnation
-        self.outbox: Outbox = [] if outbox is None else outbox
-        self.released: list[Job] = []
-        self.refused: list[Job] = []
-        self.deadline = NEVER
+        # Compiled, fields lie in this order. Every request uses these, so they share cache lines.
         self.jobs = 0  # admitted and not departed, held ones too; not slot-free ones
-        self.healthy = True  # the driver's word: health checks, shutdown
-        self.drained = False  # an operator's word
-        self.stale_tokens = 0
-        self.power = Power(now, settings.power)
-        self.tokens = TokenIssuer(settings.slots, settings.probe_timeout, rng.random, self.outbox)
-        self.generations = Generations() if settings.learns else None
-        self._told = Slots(0, 0, 0.0)
-        self._links: dict[str, None] = {}
-        self._load_watchers: dict[str, None] = {}
         self._latencies: LatencyLog | None = None
-        self._held: list[Job] = []
-        self._slot_free_jobs = 0
+        self.deadline = NEVER
+        self.power = Power(now, settings.power)
         self._strict = settings.strict
         self._sleep_after = float(settings.power.sleep_after)
         self._idle_since = now
+        self._load_watchers: dict[str, None] = {}
+        self.outbox: Outbox = [] if outbox is None else outbox
+        self.tokens = TokenIssuer(settings.slots, settings.probe_timeout, rng.random, self.outbox)
+
+        self.settings = settings
+        self.incarnation = incarnation
+        self.released: list[Job] = []
+        self.refused: list[Job] = []
+        self.healthy = True  # the driver's word: health checks, shutdown
+        self.drained = False  # an operator's word
+        self.stale_tokens = 0
+        self.generations = Generations() if settings.learns else None
+        self._told = Slots(0, 0, 0.0)
+        self._links: dict[str, None] = {}
+        self._held: list[Job] = []
+        self._slot_free_jobs = 0
         self._wake_asked = False
         self._resting_until = NEVER
         self._beats = 0
@@ -133,8 +135,7 @@ class WorkerCore:
 
     def receive(self, now: float, link: str, message: Message) -> None:
         if isinstance(message, Probe):
-            latency = 0.0 if self._latencies is None else self._latencies.at(self.jobs)
-            self.outbox.append((link, Load(message.round, self.jobs, latency)))
+            self.outbox.append((link, self.answer(message)))
         elif isinstance(message, QueueLength):
             self.tokens.on_queue_length(link, message, self.jobs)
             self._reschedule()
@@ -152,6 +153,10 @@ class WorkerCore:
         elif isinstance(message, Drain):
             self.drained = message.draining
             self._announce(now)
+
+    def answer(self, probe: Probe) -> Load:
+        latency = 0.0 if self._latencies is None else self._latencies.at(self.jobs)
+        return Load(probe.round, self.jobs, latency)
 
     def set_available(self, now: float, available: bool) -> None:
         """Stop or resume attracting requests. Those that still come are served."""

@@ -87,39 +87,44 @@ class ProcessorSharing(Processor):
 
 
 class OneAtATime(Processor):
-    """FIFO on one core needs no heap, which makes a simulation quicker."""
+    """FIFO on one core needs no heap, and its jobs are their own queue, which is quicker."""
 
     def __init__(self, speed: float) -> None:
         super().__init__(speed)
         self._running: Job | None = None
-        self._waiting: deque[Job] = deque()
-        self._queued = 0  # asking the deque would be one more cache miss
+        self._last: Job | None = None
 
     def add(self, now: float, job: Job) -> None:
-        if self._running is None:
+        if self._last is None:
             self._run(now, job)
         else:
-            self._waiting.append(job)
-            self._queued += 1
+            self._last.behind = job
+        self._last = job
 
     def remove(self, now: float, job: Job) -> None:
         if job is self._running:
-            self._run_next(now)
-        elif job in self._waiting:
-            self._waiting.remove(job)
-            self._queued -= 1
+            self._run_next(now, job)
+            return
+        ahead = self._running
+        while ahead is not None and ahead.behind is not job:
+            ahead = ahead.behind
+        if ahead is not None:
+            ahead.behind, job.behind = job.behind, None
+            if job is self._last:
+                self._last = ahead
 
     def step(self) -> Job | None:
         job = self._running
-        self._run_next(self.deadline)
+        if job is not None:
+            self._run_next(self.deadline, job)
         return job
 
-    def _run_next(self, now: float) -> None:
-        if self._queued:
-            self._queued -= 1
-            self._run(now, self._waiting.popleft())
+    def _run_next(self, now: float, ended: Job) -> None:
+        following, ended.behind = ended.behind, None
+        if following is not None:
+            self._run(now, following)
         else:
-            self._running = None
+            self._running = self._last = None
             self.deadline = NEVER
 
     def _run(self, now: float, job: Job) -> None:

@@ -13,6 +13,7 @@ class Job:
         "arrived",
         "crowd",
         "served",
+        "behind",
     )
 
     def __init__(self, size: float = 0.0, context: object = None) -> None:
@@ -26,3 +27,4 @@ class Job:
         self.arrived = 0.0
         self.crowd = 0  # jobs that it found on arrival
         self.served = 0.0  # work done so far, kept by preemptive disciplines
+        self.behind: Job | None = None  # the next in a FIFO queue
