@@ -40,7 +40,7 @@ COMPILED = [
     "dispatcher/jiq_dispatcher/pipeline/*.py",
     "worker/jiq_worker/{agent/admission,agent/hosted,sidecar/sidecar}.py",
     "lab/jiq_lab/simulator/{central_line,classes,cluster,engine,fluid,ideals,inference}.py",
-    "lab/jiq_lab/simulator/{measurements,tenants,timers}.py",
+    "lab/jiq_lab/simulator/{measurements,network,tenants,timers}.py",
 ]
 # Never these: a compiled dataclass loses the declarations of its options.
 PLAIN = ("__init__.py", "settings.py")

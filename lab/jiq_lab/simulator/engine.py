@@ -8,7 +8,7 @@ from jiq_common.workload.jobs import JobChunk, Workload
 from jiq_common.workload.mix import parse_classes
 from jiq_lab.simulator.measurements import BLOCKS, MAX_QUEUE_LENGTH, Batch, Measurements, Task
 from jiq_lab.simulator.scenario import Scenario
-from jiq_lab.simulator.timers import Timers
+from jiq_lab.simulator.timers import Timer, Timers
 
 MIN_COOL_DOWN: Final = 10_000
 ARRIVALS_A_DAY: Final = 16  # of the calendar of timers
@@ -31,16 +31,14 @@ class Engine:
         self.workload: Workload = scenario.workload()
         self.quantum = float(scenario.quantum or self.workload.mean_size / 10)
         self.classes = parse_classes(scenario.classes)
-        self.measured = Measurements(jobs, len(self.speeds), len(self.classes))
+        self.measured = Measurements(jobs, len(self.classes))
         self.uses_tokens = False
         self.opening = self.closing = Counters(0.0, 0, 0, 0.0)
         self.now = 0.0
         self._jobs = jobs
         self._warmup = warmup
         self.arrived = 0
-        # Workers' timers are numbered from 0 up, and dispatchers' from -1 down.
-        numbers = [*range(len(self.speeds)), *range(-scenario.dispatchers, 0)]
-        self._timers = Timers(numbers, ARRIVALS_A_DAY / self.workload.rate)
+        self.timers = Timers(ARRIVALS_A_DAY / self.workload.rate)
 
     def arrive(self, task: Task) -> None:
         raise NotImplementedError
@@ -49,11 +47,15 @@ class Engine:
         for task in tasks:
             self.arrive(task)
 
-    def on_timer(self, number: int) -> None:
+    def on_timer(self, timer: Timer) -> None:
         """The deadline may have moved since it was set; set it again if so."""
         raise NotImplementedError
 
     def jobs_at(self, worker: int) -> int:
+        raise NotImplementedError
+
+    def work_done(self) -> list[float]:
+        """Each worker's share of the measured jobs, in seconds at speed 1."""
         raise NotImplementedError
 
     def counters(self) -> Counters:
@@ -62,10 +64,6 @@ class Engine:
     def deliver(self, until: float) -> bool:
         """Deliver the messages of the next instant, if that comes by then; False if not."""
         return False
-
-    def set_timer(self, number: int, deadline: float) -> None:
-        if deadline < NEVER:
-            self._timers.set(number, deadline)
 
     def run(self, on_progress: Callable[[float, float], None] | None) -> None:
         # Traffic goes on after the measured jobs, or the last of them would have it too easy.
@@ -113,11 +111,11 @@ class Engine:
         if number == self._jobs - 1:
             self.closing = self.counters()
         length = self.jobs_at(number % len(self.speeds))
-        self.measured.queue_lengths[min(length, MAX_QUEUE_LENGTH)] += 1
+        self.measured.queue_lengths[min(length, MAX_QUEUE_LENGTH)].count += 1
         return Task(self.now, size, estimate, number * BLOCKS // self._jobs)
 
     def _advance(self, until: float) -> None:
-        timers = self._timers
+        timers = self.timers
         while self.measured.outstanding:
             due = timers.next_due
             if self.deliver(due if due < until else until):

@@ -14,6 +14,7 @@ from jiq_lab.simulator.classes import class_sampler
 from jiq_lab.simulator.engine import Engine
 from jiq_lab.simulator.measurements import Task
 from jiq_lab.simulator.scenario import Scenario
+from jiq_lab.simulator.timers import Timer
 
 
 class FluidJob(Keyed):
@@ -37,6 +38,8 @@ class Fluid(Engine):
         self._sampler = class_sampler(scenario)
         self._queue: KeyedQueue[FluidJob] = KeyedQueue()
         self._keys = [str(worker) for worker in range(len(self.speeds))]
+        self._timers = [Timer(worker) for worker in range(len(self.speeds))]
+        self._work = [0.0] * len(self.speeds)
         self._serving: list[FluidJob | None] = [None] * len(self.speeds)
 
     def arrive(self, task: Task) -> None:
@@ -45,12 +48,13 @@ class Fluid(Engine):
         for key in keys:
             self._reassign(int(key))
 
-    def on_timer(self, number: int) -> None:
+    def on_timer(self, timer: Timer) -> None:
+        number = timer.number
         job = self._serving[number]
         if job is None or job.workers[0] != number:
             return
         if self._end_of_stint(job) > self.now:
-            self.set_timer(number, self._end_of_stint(job))
+            self.timers.set(timer, self._end_of_stint(job))
             return
         self._account(job)
         self._queue.remove(job)
@@ -67,6 +71,9 @@ class Fluid(Engine):
         jobs = self._queue.by_key.get(self._keys[worker])
         return 0 if jobs is None else len(jobs)
 
+    def work_done(self) -> list[float]:
+        return self._work
+
     def _enqueue(self, job: FluidJob) -> None:
         rate = self._interruption_rate
         job.stint = min(job.beyond, self._rng.expovariate(rate) if rate else NEVER)
@@ -81,7 +88,7 @@ class Fluid(Engine):
             self._account(job)
             job.workers.append(worker)
             job.rate += self.speeds[worker]
-            self.set_timer(job.workers[0], self._end_of_stint(job))
+            self.timers.set(self._timers[job.workers[0]], self._end_of_stint(job))
 
     def _account(self, job: FluidJob) -> None:
         elapsed = self.now - job.updated
@@ -89,7 +96,7 @@ class Fluid(Engine):
             job.stint -= elapsed * job.rate
             job.updated = self.now
             for worker in job.workers if job.task.block >= 0 else []:
-                self.measured.work[worker] += elapsed * self.speeds[worker]
+                self._work[worker] += elapsed * self.speeds[worker]
 
     def _end_of_stint(self, job: FluidJob) -> float:
         return job.updated + max(job.stint, 0.0) / job.rate

@@ -14,7 +14,7 @@ class Histogram:
     def add(self, times: list[float]) -> None:
         scaled = np.log(np.maximum(np.array(times) / SMALLEST, 1.0)) * BUCKETS_PER_E
         buckets = np.minimum(np.rint(scaled), BUCKETS - 1).astype(np.int64)
-        self._counts += np.bincount(buckets, minlength=BUCKETS)
+        np.add.at(self._counts, buckets, 1)
 
     def percentile(self, percent: float) -> float:
         cumulative = self._counts.cumsum()

@@ -10,6 +10,7 @@ from jiq_lab.simulator.central_line import CentralLine
 from jiq_lab.simulator.engine import Engine
 from jiq_lab.simulator.measurements import Task
 from jiq_lab.simulator.scenario import Scenario
+from jiq_lab.simulator.timers import Timer
 
 
 class OmniscientJsq(Engine):
@@ -22,6 +23,8 @@ class OmniscientJsq(Engine):
         self.shortest = 0
         self._processors = [scenario.make_processor(speed, self.quantum) for speed in self.speeds]
         self._uniform = Random(f"policy {scenario.seed}").random
+        self._timers = [Timer(worker) for worker in range(len(self.speeds))]
+        self._work = [0.0] * len(self.speeds)
         self._lengths = [0] * len(self.speeds)
         self._by_length = [list(range(len(self.speeds)))]
         self._places = list(range(len(self.speeds)))  # of each worker in its list
@@ -31,21 +34,25 @@ class OmniscientJsq(Engine):
         self._resize(worker, 1)
         task.sent = self.now
         if task.block >= 0:
-            self.measured.work[worker] += task.size
+            self._work[worker] += task.size
         self._processors[worker].add(self.now, task)
-        self.set_timer(worker, self._processors[worker].deadline)
+        self.timers.set(self._timers[worker], self._processors[worker].deadline)
 
-    def on_timer(self, number: int) -> None:
+    def on_timer(self, timer: Timer) -> None:
+        number = timer.number
         for job in self._processors[number].finish_due(self.now):
             self.depart(cast(Task, job))
             self._resize(number, -1)
-        self.set_timer(number, self._processors[number].deadline)
+        self.timers.set(timer, self._processors[number].deadline)
 
     def depart(self, task: Task) -> None:
         self.measured.served(self.now, task)
 
     def jobs_at(self, worker: int) -> int:
         return self._lengths[worker]
+
+    def work_done(self) -> list[float]:
+        return self._work
 
     def _resize(self, worker: int, change: int) -> None:
         peers = self._by_length[self._lengths[worker]]
@@ -74,8 +81,8 @@ class CentralQueue(OmniscientJsq):
         self._line.append(task)
         self._fill_slots()
 
-    def on_timer(self, number: int) -> None:
-        super().on_timer(number)
+    def on_timer(self, timer: Timer) -> None:
+        super().on_timer(timer)
         self._fill_slots()
 
     def _fill_slots(self) -> None:
@@ -100,8 +107,8 @@ class CentralFairQueue(OmniscientJsq):
         super().depart(task)
         self._line.release(self.now, task)
 
-    def on_timer(self, number: int) -> None:
-        super().on_timer(number)
+    def on_timer(self, timer: Timer) -> None:
+        super().on_timer(timer)
         self._fill_slots()
 
     def _fill_slots(self) -> None:

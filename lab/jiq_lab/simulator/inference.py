@@ -12,9 +12,11 @@ from jiq_common.core.worker.generations import Generations
 from jiq_common.core.worker.inference.server import Generation, InferenceServer
 from jiq_common.core.worker.job import Job
 from jiq_common.workload.prompts.turns import Turns
-from jiq_lab.simulator.cluster import FIRST_TOKEN, Cluster
+from jiq_lab.simulator.cluster import Cluster
 from jiq_lab.simulator.measurements import Measurements, Task
+from jiq_lab.simulator.network import FIRST_TOKEN
 from jiq_lab.simulator.scenario import Scenario
+from jiq_lab.simulator.timers import Timer
 
 
 class Generator(Processor):
@@ -66,7 +68,7 @@ class InferenceCluster(Cluster):
         self._all_turns = self._turns.lead_in + self._turns.turns
         self._led_in_at = 0.0
         self._generators: list[Generator] = []
-        self.first_tokens = Measurements(jobs, 0)
+        self.first_tokens = Measurements(jobs)
         self.on_request: Callable[[Request, Generation], None] | None = None
         self._streams = True
         self._next_beat = 0.0 if scenario.slots == AUTO else NEVER
@@ -82,7 +84,7 @@ class InferenceCluster(Cluster):
 
     @property
     def dispatchers(self) -> list[DispatcherCore]:
-        return self._dispatchers
+        return [each.core for each in self._dispatchers]
 
     def answer_whole(self) -> None:
         """No answer is streamed, so nobody but its server sees the first token."""
@@ -90,8 +92,8 @@ class InferenceCluster(Cluster):
         for generator in self._generators:
             generator.streams = False
 
-    def on_timer(self, number: int) -> None:
-        super().on_timer(number)
+    def on_timer(self, timer: Timer) -> None:
+        super().on_timer(timer)
         if self.now >= self._next_beat:  # a server that has requests brings us here at each step
             self._next_beat = self.now + BEAT
             self._learn()
@@ -102,13 +104,13 @@ class InferenceCluster(Cluster):
                 reading = generator.server.gauges()
                 if generator.generations is not None:
                     generator.generations.read(self.now, reading)
-                for core in self._dispatchers:
-                    core.backends.learned.read_gauges(self.now, server.name, reading)
+                for each in self._dispatchers:
+                    each.core.backends.learned.read_gauges(self.now, server.name, reading)
             server.core.learn(self.now)
             self._settle_server(server)
-        for number, core in enumerate(self._dispatchers):
-            core.learn(self.now)
-            self._settle_dispatcher(number)
+        for dispatcher in self._dispatchers:
+            dispatcher.core.learn(self.now)
+            self._settle_dispatcher(dispatcher)
 
     def busy_shares(self) -> list[float]:
         """Of all after the lead-in. Requests that share a step cannot each be charged with it."""
@@ -141,4 +143,4 @@ class InferenceCluster(Cluster):
             self.prompt_tokens += generation.prompt.size
             self.cached_tokens += generation.cached
         if self._streams:
-            self.send(FIRST_TOKEN, task.dispatcher, "", task.request)
+            self.answer(FIRST_TOKEN, task)

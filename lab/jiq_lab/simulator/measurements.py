@@ -2,13 +2,16 @@
 
 from typing import Final
 
+from mypy_extensions import mypyc_attr
+
 from jiq_common.core.model.request import Request
+from jiq_common.core.structures.running import Count
 from jiq_common.core.worker.job import Job
 from jiq_lab.simulator.histogram import Histogram
 
 BLOCKS: Final = 40
 MAX_QUEUE_LENGTH: Final = 1000  # longer queues are counted as this long
-BUFFER: Final = 8192
+BUFFER: Final = 512  # times; many more would push the cluster out of the processor's cache
 
 
 class Batch:
@@ -17,6 +20,7 @@ class Batch:
         self.measured = measured
 
 
+@mypyc_attr(free_list_len=1)
 class Task(Job):
     __slots__ = ("born", "block", "batch", "request", "dispatcher", "traffic_class", "sent")
 
@@ -33,7 +37,7 @@ class Task(Job):
 
 
 class Times:
-    """Percentiles, with numpy called once for thousands of times."""
+    """Percentiles, with numpy called once for hundreds of times."""
 
     def __init__(self) -> None:
         self._histogram = Histogram()
@@ -65,17 +69,23 @@ class ClassMeasurements:
         self.times.add(now - task.born)
 
 
+class Block:
+    """The totals of those jobs in one stretch of arrivals that were served."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.time = 0.0
+        self.size = 0.0
+
+
 class Measurements:
-    def __init__(self, jobs: int, workers: int, classes: int = 0) -> None:
+    def __init__(self, jobs: int, classes: int = 0) -> None:
         self.outstanding = jobs
         self.rejected = 0
-        self.sums = [0.0] * BLOCKS
-        self.counts = [0] * BLOCKS
-        self.sizes = [0.0] * BLOCKS
+        self.blocks = [Block() for _ in range(BLOCKS)]
         self.batch_sum = 0.0
         self.batches = 0
-        self.queue_lengths = [0] * (MAX_QUEUE_LENGTH + 1)
-        self.work = [0.0] * workers
+        self.queue_lengths = [Count() for _ in range(MAX_QUEUE_LENGTH + 1)]
         self.times = Times()
         self.classes = [ClassMeasurements() for _ in range(classes)]
 
@@ -89,9 +99,10 @@ class Measurements:
                 self.batches += 1
         if task.block >= 0:
             self.outstanding -= 1
-            self.sums[task.block] += response
-            self.counts[task.block] += 1
-            self.sizes[task.block] += task.size
+            block = self.blocks[task.block]
+            block.count += 1
+            block.time += response
+            block.size += task.size
             self.times.add(response)
             if self.classes:
                 self.classes[task.traffic_class].add(now, task)

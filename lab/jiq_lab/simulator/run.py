@@ -15,6 +15,7 @@ from jiq_lab.simulator.engine import Engine
 from jiq_lab.simulator.fluid import Fluid
 from jiq_lab.simulator.ideals import CentralFairQueue, CentralQueue, OmniscientJsq
 from jiq_lab.simulator.inference import InferenceCluster
+from jiq_lab.simulator.measurements import Measurements
 from jiq_lab.simulator.result import Result
 from jiq_lab.simulator.scenario import (
     CENTRAL_QUEUE,
@@ -101,11 +102,11 @@ def _run_length(scenario: Scenario) -> tuple[int, int]:
 
 def summarize(engine: Engine) -> Result:
     measured, opening, closing = engine.measured, engine.opening, engine.closing
-    served = sum(measured.counts)
+    served = sum(block.count for block in measured.blocks)
     offered = served + measured.rejected
     span = closing.time - opening.time
-    blocks = _per_job(measured.sums, measured.counts)
-    mean = _ratio(sum(measured.sums), served)
+    blocks = [block.time / block.count for block in measured.blocks if block.count]
+    mean = _mean_time(measured)
     mean_ci = half_width(blocks)
     unsettled = _doubts(mean, mean_ci, blocks, replayed=not engine.scenario.is_steady())
     remarks = []
@@ -120,7 +121,8 @@ def summarize(engine: Engine) -> Result:
         )
     histogram = measured.times.histogram()
     capacity = engine.scenario.shape().capacity
-    longest = max(length for length, count in enumerate(measured.queue_lengths) if count)
+    lengths = [each.count for each in measured.queue_lengths]
+    longest = max(length for length, count in enumerate(lengths) if count)
     return Result(
         mean=mean,
         mean_ci=mean_ci,
@@ -132,17 +134,17 @@ def summarize(engine: Engine) -> Result:
         empty_share=(closing.empty - opening.empty) / offered if engine.uses_tokens else None,
         batch_mean=measured.batch_sum / measured.batches if measured.batches else None,
         power_per_worker=_ratio(closing.energy - opening.energy, span * len(engine.speeds)),
-        mean_size=_ratio(sum(measured.sizes), served),
+        mean_size=_ratio(sum(block.size for block in measured.blocks), served),
         settled=not unsettled,
         warnings=tuple(unsettled + remarks),
         percentiles=tuple((percent, histogram.percentile(percent)) for percent in PERCENTS),
         block_means=tuple(blocks),
-        block_sizes=tuple(_per_job(measured.sizes, measured.counts)),
-        queue_lengths=tuple(count / offered for count in measured.queue_lengths[: longest + 1]),
+        block_sizes=tuple(block.size / block.count for block in measured.blocks if block.count),
+        queue_lengths=tuple(count / offered for count in lengths[: longest + 1]),
         classes=_by_class(engine),
         worker_loads=tuple(
             _ratio(work, speed * capacity * span)
-            for work, speed in zip(measured.work, engine.speeds, strict=True)
+            for work, speed in zip(engine.work_done(), engine.speeds, strict=True)
         ),
     )
 
@@ -175,7 +177,7 @@ def _with_first_tokens(result: Result, engine: InferenceCluster) -> Result:
     return replace(
         result,
         worker_loads=tuple(engine.busy_shares()),
-        first_token_mean=_ratio(sum(measured.sums), sum(measured.counts)),
+        first_token_mean=_mean_time(measured),
         first_token_p50=histogram.percentile(50),
         first_token_p99=histogram.percentile(99),
         first_token_percentiles=tuple((each, histogram.percentile(each)) for each in PERCENTS),
@@ -190,8 +192,9 @@ def _doubts(mean: float, mean_ci: float, blocks: list[float], replayed: bool) ->
     return [f"not settled: {doubt}; raise --jobs"] if doubt else []
 
 
-def _per_job(totals: list[float], counts: list[int]) -> list[float]:
-    return [total / count for total, count in zip(totals, counts, strict=True) if count]
+def _mean_time(measured: Measurements) -> float:
+    blocks = measured.blocks
+    return _ratio(sum(block.time for block in blocks), sum(block.count for block in blocks))
 
 
 def _ratio(part: float, whole: float) -> float:

@@ -7,6 +7,8 @@ are sorted, and the others lie unsorted in a list for each later stretch of time
 from heapq import heappop, heappush
 from typing import Final
 
+from mypy_extensions import i64
+
 from jiq_common.core.timing import NEVER
 
 LAST_DAY: Final = 1e18
@@ -16,28 +18,28 @@ class Timer:
     __slots__ = ("number", "due", "is_soon")
 
     def __init__(self, number: int) -> None:
-        self.number = number
         self.due = NEVER
         self.is_soon = False
+        self.number = number
 
 
 class Timers:
     """They go off in order of time, and then of number."""
 
-    def __init__(self, numbers: list[int], day: float) -> None:
+    def __init__(self, day: float) -> None:
         self.next_due = NEVER
-        self._timers = [Timer(number) for number in numbers]
         self._days_per_second = 1 / day
         self._today = 0
         self._soon: list[Timer] = []  # the next one is last
         self._later: dict[int, list[Timer]] = {}
         self._days: list[int] = []  # the keys of _later, as a heap
 
-    def set(self, number: int, due: float) -> None:
+    def set(self, timer: Timer, due: float) -> None:
         """A timer that is set for an earlier time stays so."""
-        timer = self._timers[number]
-        if due >= timer.due:
-            return
+        if due < timer.due:
+            self._bring_forward(timer, due)
+
+    def _bring_forward(self, timer: Timer, due: float) -> None:
         day = self._day_of(due)
         if not self._soon:
             self._today = day
@@ -54,15 +56,15 @@ class Timers:
         else:
             timers.append(timer)
 
-    def pop(self) -> int:
-        """Unset the timer for `next_due`, and return its number."""
+    def pop(self) -> Timer:
+        """Unset the timer for `next_due`, and return it."""
         timer = self._soon.pop()
         timer.due = NEVER
         timer.is_soon = False
         self.next_due = self._soon[-1].due if self._soon else NEVER
         while self._days and not self._soon:
             self._turn_page()
-        return timer.number
+        return timer
 
     def _turn_page(self) -> None:
         self._today = heappop(self._days)
@@ -79,7 +81,8 @@ class Timers:
     def _place_of(self, timer: Timer) -> int:
         """How many go off after it. Compiled, this search costs far less than comparing tuples."""
         soon, due = self._soon, timer.due
-        low, high = 0, len(soon)
+        low: i64 = 0
+        high: i64 = len(soon)
         while low < high:
             middle = (low + high) >> 1
             other = soon[middle]
