@@ -10,6 +10,7 @@ import pytest
 
 from jiq_common.core.model.tenant import Tenant
 from jiq_dispatcher.tenants.names import as_seen_by, may_name
+from tests.support.command import jiq_json
 from tests.support.dispatching import ask, until
 from tests.support.inference import CHAT, Server, chat
 from tests.support.tenants import bearer, tenants
@@ -49,6 +50,7 @@ async def test_servers_get_their_own_key_and_tenants_only_their_models(rig, flee
         assert not {"x-api-key", "jiq-keyed"} & set(seen.headers)
     barred, absent = [await call(dispatcher, "kept", chat(name)) for name in ("large", "other")]
     assert (barred.status, barred.text) == (404, absent.text.replace("other", "large"))
+    assert "the model 'large' is unknown or not open to you" in barred.text
 
     await ask(dispatcher.address, "/open", headers=bearer("free") | {"jiq-keyed": "1"})
     assert len(rig.seen) == 4 and "authorization" not in rig.seen[-1].headers
@@ -161,3 +163,15 @@ async def test_an_alias_moves_to_another_model_with_no_request_failing(rig, flee
     for server, model in [(old, "v1"), (new, "v2")]:
         assert {json.loads(seen.body)["model"] for seen in server.seen} == {model}
     assert json.loads(chat("v2", long)) in [json.loads(seen.body) for seen in new.seen]
+
+
+@pytest.mark.parametrize("format", ["common", "json"])
+async def test_a_list_of_the_models_is_no_refusal_in_the_usage(rig, fleet, format):
+    log = rig.directory / "log"
+    options = {"tenants": TABLE, "access_log": log, "access_log_format": format}
+    dispatcher, _ = await fleet(options=options, a=["small"])
+    await listed(dispatcher, "free")
+    await call(dispatcher, "free", chat("other"))
+    await until(lambda: log.read_text().count("\n") == 2)
+    [row] = jiq_json("usage", log)["rows"]
+    assert (row["requests"], row["refused"]) == (2, 1)

@@ -11,7 +11,8 @@ Count = Annotated[int, msgspec.Meta(ge=0)]
 # Whatever collects a container's output may put a prefix of its own before either kind of line.
 _JSON_START = re.compile(r'\{\s*"')
 _COMMON = re.compile(
-    r'\] "[^"]*" \d{3} \d+ duration=\S+ wait=\S+ backend_time=\S+ worker="(?P<worker>[^"]*)"'
+    r'\] "[^"]*" (?P<status>\d{3}) \d+ duration=\S+ wait=\S+ backend_time=\S+'
+    r' worker="(?P<worker>[^"]*)"'
     r' request_id="[^"]*" start=(?P<start>\d{1,11})\.\d+ .* trace_id=(?:-|[0-9a-f]{32})'
     r'(?: tenant="(?P<tenant>[^"]*)" model="(?P<model>[^"]*)"'
     r" prompt_tokens=(?P<prompt>\d{1,18}|-) cached_tokens=(?P<cached>\d{1,18}|-)"
@@ -31,6 +32,12 @@ class Line(msgspec.Struct, gc=False):
     completion_tokens: Count | None = None
     estimated: bool | None = False
     dropped: Count = 0  # lines that the log had lost when it wrote this one
+    status: int = 0
+
+    @property
+    def refused(self) -> bool:
+        """A list of the models reaches no worker either, but it is answered."""
+        return self.worker is None and not 200 <= self.status < 400
 
     @property
     def day(self) -> date:
@@ -60,6 +67,7 @@ def read_line(text: str) -> Line | None:
         _count(found["completion"]),
         found["estimated"] == "1",
         int(found["dropped"] or 0),
+        int(found["status"]),
     )
 
 

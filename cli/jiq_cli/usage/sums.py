@@ -20,7 +20,7 @@ class Row:
     tenant: str | None
     model: str | None
     requests: int = 0
-    refused: int = 0  # those of the requests that reached no worker
+    refused: int = 0  # those of the requests that failed before they reached a worker
     prompt_tokens: int = 0
     cached_tokens: int = 0  # a part of the prompt's
     completion_tokens: int = 0
@@ -30,7 +30,7 @@ class Row:
     def add(self, line: Line) -> None:
         prompt, completion = line.prompt_tokens or 0, line.completion_tokens or 0
         self.requests += 1
-        self.refused += line.worker is None
+        self.refused += line.refused
         self.prompt_tokens += prompt
         self.cached_tokens += line.cached_tokens or 0
         self.completion_tokens += completion

@@ -33,7 +33,7 @@ _ANSWERS: Final = {
     causes.BUFFER_FULL: (503, b"the dispatcher has no room to hold the body\n"),
     causes.UNKNOWN_MODEL: (
         404,
-        b"no server has this model; GET /v1/models lists those that there are\n",
+        b"this model is unknown or not open to you; GET /v1/models lists those that you can use\n",
     ),
     causes.NO_MODEL: (400, b'the body must be valid JSON, and an object that names a "model"\n'),
     causes.POLICY_FAILED: (500, b"the dispatcher's policy failed\n"),
