@@ -113,7 +113,8 @@ def own_fleet(given: dict[str, Any], runner: Runner) -> OwnFleet:
             supposed = ServerKind(given["discipline"], cores, given["slowdown"])
         latencies = reading.waits + reading.sizes
         with progress("checking against the log") as update:
-            today, reading = find_today(reading, supposed, runner, update)
+            alone = was_given("dispatchers") and given["dispatchers"] == 1
+            today, reading = find_today(reading, supposed, runner, update, alone=alone)
         found = ["workers", "dispatchers"]
         if not (was_given("discipline") and today.slowdown):
             found += [] if shaped else ["cores", "slowdown"]

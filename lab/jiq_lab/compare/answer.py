@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from jiq_common.core.policies.registry import DEFAULT_POLICY
 from jiq_common.units import counted, format_duration
 from jiq_lab.compare.basis import Basis, checked
 from jiq_lab.compare.day import Day
@@ -100,12 +101,16 @@ def _counts(plan: Plan, best: Sequence[Need]) -> Iterator[str]:
     workers, fewest = best[0].workers or 0, min(need.fewest or 0 for need in best)
     names = [need.policy for need in best]
     subject, s = listed(names), "s" * (len(names) == 1)
+    lowest = [need.policy for need in best if need.fewest == fewest]
+    alike = lowest == names
     if plan.varies():
-        count = between(f"{fewest:,}", f"{workers:,}")
+        count = between(f"{fewest:,}", f"{workers:,}") if alike else f"at most {workers:,}"
         yield f"For {_goal(plan)}, {subject} need{s} {count} worker{'s' * (workers > 1)}."
     else:
-        lucky = f", and under some seeds with {fewest:,}" * (fewest < workers)
+        lucky = f", and under some seeds with {fewest:,}" * (alike and fewest < workers)
         yield f"{subject} meet{s} {_goal(plan)} with {counted(workers, 'worker')}{lucky}."
+    if not alike:
+        yield f"In some runs, {listed(lowest)} met it with {fewest:,}."
     baseline = next(need for need in plan.results if need.policy == BASELINE)
     if not baseline.workers:
         yield f"{BASELINE} is not sure to with {plan.max_workers:,}."
@@ -114,5 +119,8 @@ def _counts(plan: Plan, best: Sequence[Need]) -> Iterator[str]:
     elif BASELINE not in names:
         saved = baseline.workers - workers
         yield f"That is {saved:,} fewer than {BASELINE} needs ({saving_of(best[0])})."
+    elif ours := next((need for need in best if need.policy == DEFAULT_POLICY), None):
+        saving = saving_of(ours) if ours.saving or ours.most_saving else "no worker"
+        yield f"Against {BASELINE}, {DEFAULT_POLICY} saves {saving}."
     if plan.spare:
         yield f"Each count includes {plan.spare:,} to spare."

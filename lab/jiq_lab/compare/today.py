@@ -31,6 +31,7 @@ FEWEST_REQUESTS = 200
 _USUAL_POLICIES = ("least-conn", "round-robin", "random", DEFAULT_POLICY)
 _MOST_SEEDS = 5
 _UNALIKE = 1.5
+_UNEVEN = 3
 
 
 def names_its_backends(log: Reading) -> bool:
@@ -41,12 +42,18 @@ def names_its_backends(log: Reading) -> bool:
 
 
 def find_today(
-    log: Reading, supposed: ServerKind | None, runner: Runner, on_progress: OnProgress | None = None
+    log: Reading,
+    supposed: ServerKind | None,
+    runner: Runner,
+    on_progress: OnProgress | None = None,
+    *,
+    alone: bool = False,
 ) -> tuple[Today, Reading]:
     """This returns today's fleet, and the log with the waiting inside its backends taken out of
     the sizes.
 
     `supposed` is the user's kind of server, which stands in if the log does not show its own.
+    `alone` is the user's word that there is only one balancer.
     """
     first = busiest_start(log.times, log.sizes, PART)
     rows = np.arange(first, min(first + PART, len(log.times)))
@@ -107,7 +114,7 @@ def find_today(
         policy_seen=bool(shown),
         other_kinds=list(fit.others),
     )
-    today.warnings.extend(_doubts(today, replace(part, sizes=work[rows]), supposed))
+    today.warnings.extend(_doubts(today, replace(part, sizes=work[rows]), supposed, alone))
     label = log.account.size_label + " less the waiting inside each backend" * seen
     return today, replace(log, sizes=work, account=replace(log.account, size_label=label))
 
@@ -164,7 +171,17 @@ def _latencies(mean: float, times: list[float]) -> Latencies:
     return Latencies(mean, percentiles[50], percentiles[99], list(percentiles.items()))
 
 
-def _doubts(today: Today, log: Reading, supposed: ServerKind | None) -> Iterator[str]:
+def _lasting_counts(log: Reading) -> list[int]:
+    """This counts the requests of each backend that was in service for most of the log."""
+    codes = log.backends.codes
+    found, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
+    after_last = np.unique(codes[::-1], return_index=True)[1]
+    lasted = firsts + after_last < len(codes) / 4
+    named = np.array(list(map(bool, log.backends.names)))[found]
+    return list(map(int, counts[lasted & named]))
+
+
+def _doubts(today: Today, log: Reading, supposed: ServerKind | None, alone: bool) -> Iterator[str]:
     if today.simulated and not today.reproduced:
         yield (
             f"simulating today's fleet does not reproduce the log to within {TOLERANCE:.0%}, so do "
@@ -188,10 +205,11 @@ def _doubts(today: Today, log: Reading, supposed: ServerKind | None) -> Iterator
             f"other kinds of server fit the log too, with a mean work of {least} to {most}; give "
             "--cores or --slowdown, or a longer log that has quiet times as well"
         )
-    if today.dispatchers == 1:
+    if today.dispatchers == 1 and not alone:
         yield (
             "this is taken for the log of the only balancer, and the check can pass although it is "
-            "not; if you run several, give the log of each as a file of its own"
+            "not; if you run several, give the log of each as a file of its own, and if you run "
+            "one, say so with --dispatchers 1"
         )
     counts = np.bincount(log.backends.codes)
     if today.workers == 1:
@@ -200,6 +218,12 @@ def _doubts(today: Today, log: Reading, supposed: ServerKind | None) -> Iterator
         yield (
             f"one backend got {counts.max() / counts.sum():.0%} of the requests, but all are "
             "simulated as alike; look for weights, sticky sessions or several services"
+        )
+    elif (lasting := _lasting_counts(log)) and max(lasting) > _UNEVEN * min(lasting) + 30:
+        yield (
+            f"one backend got {max(lasting):,} requests and another {min(lasting):,}, but all are "
+            "simulated as one pool; if they are different services, choose one with --only-host, "
+            "--only-path or --skip-path"
         )
     busy = counts >= 30
     means = np.bincount(log.backends.codes, log.sizes)[busy] / counts[busy]

@@ -147,9 +147,28 @@ def test_the_log_of_one_balancer_in_two_is_not_trusted_in_silence(tmp_path):
     assert "only balancer" in "".join(today_of(tmp_path / "lb0.log")[0].warnings)
 
 
+def test_whoever_runs_one_balancer_can_say_so(tmp_path):
+    write_fleet_logs(tmp_path, balancers=1, count=300)
+    options = ("--p99", "2s", "--seeds", 1, "--policy", "least-conn", "--processes", 1)
+    plan = jiq_json("plan", "--trace", tmp_path, "--dispatchers", 1, *options)
+    assert "only balancer" not in plan["conclusion"]
+
+
+def test_a_backend_that_joined_late_is_not_taken_for_another_service(tmp_path):
+    requests = [
+        Request(i / 4, 0.1, backend=f"10.1.0.{i % (3 if i < 560 else 4)}:80") for i in range(600)
+    ]
+    (tmp_path / "log").write_text(log_of("nginx", requests))
+    assert "services" not in "".join(today_of(tmp_path)[0].warnings)
+
+
 @pytest.mark.parametrize(
     ("backend", "warning"),
-    [(lambda i: 0, "names one backend"), (lambda i: 0 if i % 5 else 1 + i % 3, "got 80% of")],
+    [
+        (lambda i: 0, "names one backend"),
+        (lambda i: 0 if i % 5 else 1 + i % 3, "got 80% of"),
+        (lambda i: i % 2 if i % 15 else 2 + i % 2, "got 140 requests and another 10"),
+    ],
 )
 def test_backends_that_may_be_no_even_fleet_are_warned_of(tmp_path, backend, warning):
     requests = [Request(i / 4, 0.1, backend=f"10.1.0.{backend(i)}:80") for i in range(300)]

@@ -149,8 +149,16 @@ def test_a_number_that_may_be_ms_or_us_is_not_guessed(write):
 
 @pytest.mark.parametrize("number", [lambda r: 443, lambda r: 81 + 200 + round(r.work * 100)])
 def test_a_port_or_a_count_of_bytes_is_not_taken_for_a_time(write, number):
-    with pytest.raises(UsageError, match="no field of this log is known to say how long"):
+    with pytest.raises(UsageError, match="no field of this log is known to say how long") as error:
         load_trace(TraceSettings(write(busy_log("start", number)[0])))
+    assert "--size-column" in str(error.value) and "status" not in str(error.value)
+
+
+def test_nginxs_default_log_is_told_all_that_it_lacks_and_offered_no_column(write):
+    line = '10.0.0.1 - - [03/Jun/2025:08:30:0%d +0000] "GET / HTTP/1.1" 200 164 "-" "curl/8"\n'
+    with pytest.raises(UsageError, match=r"\$msec .* \$upstream_addr") as error:
+        load_trace(TraceSettings(write("".join(line % second for second in range(9)))))
+    assert "--size-column" not in str(error.value)
 
 
 def test_the_user_can_overrule_the_format(write):

@@ -1,6 +1,7 @@
 """This module finds what the names of columns say about them, in a file of no known format."""
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 from enum import Enum
 from itertools import pairwise
@@ -81,10 +82,13 @@ def size_column(table: Table, wanted: str | None, times: int) -> int:
     if (known := _preferred(table, amounts, _SIZES)) is not None:
         return known
     if table.kind == COMMON_LOG:
+        # The first is the client's address, which can pass for a number.
+        others = [c for c in amounts if c and table.names[c] not in ("status", "body_bytes_sent")]
+        choice = f", or give --size-unit and --size-column, one of {_examples(table, others)}"
         raise UsageError(
-            "no field of this log is known to say how long a request took; add one to its format "
-            "(nginx: $request_time $upstream_response_time; Apache: %D; gunicorn: %(L)s), or give "
-            f"--size-column and --size-unit, one of {_examples(table)}"
+            "no field of this log is known to say how long a request took; add that to its format "
+            "(nginx: $host $msec $request_time $upstream_response_time $upstream_addr; Apache: %D; "
+            f"gunicorn: %(L)s){choice * bool(others)}"
         )
     for column, name in enumerate(table.names):
         if _key(name) in _SIZES and column != times:
@@ -246,9 +250,9 @@ def cannot_tell(table: Table, what: str, option: str) -> UsageError:
     )
 
 
-def _examples(table: Table) -> str:
+def _examples(table: Table, among: Container[int] | None = None) -> str:
     return ", ".join(
         f"{column + 1}{f' {table.label(column)}' if name else ''} ({cells[0][:30]!r})"
         for column, name in enumerate(table.names[:30])
-        if (cells := table.values(column))
+        if (among is None or column in among) and (cells := table.values(column))
     )
