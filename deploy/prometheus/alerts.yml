@@ -101,7 +101,7 @@ groups:
       severity: warning
     annotations:
       summary: '{{ $value | humanizePercentage }} of workers are unhealthy, drained or ejected.'
-      description: Look at the app's log, and check --health-path.
+      description: Start the app if it is down, or else look at its log and at --health-path.
   - alert: JiqWorkersEjected
     expr: max(increase(jiq_ejections_total[10m])) > 2
     labels:

@@ -47,6 +47,8 @@ def command(file: Path | None, config: Path | None, as_json: bool) -> None:
     if as_json:
         print_json(understood)
         return
+    if "up" not in findings.tables and {"dispatcher", "worker"} & {*findings.tables}:
+        understood.pop("up", None)  # It only borrows those tables, so all would be shown twice.
     for name, values in understood.items():
         click.echo(toml_text({name: values}))
     note(f"{path} is valid" if understood else f"{path} is valid, but sets nothing")

@@ -28,6 +28,8 @@ class Findings:
     """What the file sets, by command."""
     mistakes: list[str]
     warnings: list[str]
+    tables: list[str]
+    """The commands for which the file has a table."""
 
 
 def check_file(path: Path) -> Findings:
@@ -58,7 +60,8 @@ def check_file(path: Path) -> Findings:
                 accepted.add(entry.place)
     mistakes += [doubt for place, doubt in doubts.items() if place not in accepted]
     mistakes = list(dict.fromkeys(mistakes or _conflicts(file, understood)))
-    return Findings(understood, mistakes, [] if mistakes else _warnings(file, understood))
+    warnings = [] if mistakes else _warnings(file, understood)
+    return Findings(understood, mistakes, warnings, list(file.tables))
 
 
 def _warnings(file: ConfigFile, understood: Mapping[str, Mapping[str, Any]]) -> list[str]:

@@ -60,7 +60,7 @@ def routes_of(answers: Sequence[State]) -> list[Row]:
         _row(name, parts) | {"priority": priority if ranked else None}
         for (name, priority), parts in recent.items()
     ]
-    return _ordered(rows) if recent.keys() - {(NO_ROUTE, 0)} else []
+    return _ordered(rows) if any(name != NO_ROUTE for name, _ in recent) else []
 
 
 def tenants_of(answers: Sequence[State]) -> list[Row]:

@@ -134,6 +134,12 @@ def test_a_key_at_the_top_needs_to_suit_only_one_command(saved):
     assert "takes one value" in complaint("check", saved("policy = ['sq', 'p2c']\n[up]"))
 
 
+def test_a_dispatchers_table_is_shown_once(saved):
+    text = "[dispatcher]\nslots = 4\nbackend = ['127.0.0.1:8000']\n"
+    assert list(tomllib.loads(jiq("check", saved(text)).stdout)) == ["dispatcher"]
+    assert "up" in tomllib.loads(jiq("check", saved(text + "[up]\nport = 81")).stdout)
+
+
 def test_paths_are_relative_to_the_file(saved, tmp_path):
     understood = jiq_json("check", saved("[up]\nready-file = 'ready.json'"))
     assert understood["up"]["ready-file"] == str(tmp_path / "ready.json")

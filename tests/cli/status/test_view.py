@@ -5,6 +5,7 @@ import json
 import click
 import pytest
 
+from jiq_cli.status.groups import routes_of
 from jiq_cli.status.picture import draw
 from jiq_cli.status.view import view_of
 from jiq_cli.status.watch import Watch
@@ -92,3 +93,12 @@ async def test_the_terminal_picture_fits_and_passes_on_no_control_character(stat
         lines = [click.unstyle(line) for line in draw(found, width, height)]
         assert lines[0].startswith("WARNING: Workers") and len(lines) <= height
         assert all(len(line) <= width and line.isprintable() for line in lines)
+
+
+def test_the_priorities_of_tenants_make_no_table_of_routes():
+    def shown(*names):
+        routes = [{"name": name, "priority": rank} for rank, name in enumerate(names)]
+        return routes_of([{"recent": {"seconds": 15, "routes": routes}}])
+
+    assert shown("(no route)", "(no route)") == []
+    assert len(shown("(no route)", "bulk")) == 2
