@@ -34,24 +34,40 @@ def program() -> Path:
 def routers(count: int, backends: Sequence[str], *options: object) -> Iterator[list[str]]:
     """Their URLs, once each has found every backend healthy and is linked to every other."""
     with ExitStack() as running:
-        ports, mesh = [], []
+        ports, first = [], []
         for number in range(count):
             ports.append(port := peers.free_ports(3))
-            command = [
-                *(program(), "launch", "--host", "127.0.0.1", "--port", port, *options),
-                *("--prometheus-host", "127.0.0.1", "--prometheus-port", port + 1),
-                *("--enable-mesh", "--mesh-host", "127.0.0.1", "--mesh-port", port + 2),
-                *("--mesh-server-name", f"router-{number}", *mesh, "--disable-tokenizer-autoload"),
-                *("--log-level", "error", "--worker-urls", *backends),
-            ]
-            running.enter_context(peers.serving(command, port))
-            mesh = mesh or ["--mesh-peer-urls", f"127.0.0.1:{port + 2}"]
-        deadline = time.monotonic() + 120
-        while missing := _missing(ports, len(backends)):
-            if time.monotonic() > deadline:
-                raise SystemExit(f"smg's routers did not find {missing}")
-            time.sleep(0.5)
+            mesh = ["--enable-mesh", "--mesh-host", "127.0.0.1", "--mesh-port", port + 2]
+            mesh += ["--mesh-server-name", f"router-{number}", *first]
+            running.enter_context(peers.serving(_command(port, backends, *options, *mesh), port))
+            first = first or ["--mesh-peer-urls", f"127.0.0.1:{port + 2}"]
+        _wait_for(ports, len(backends))
         yield [f"http://127.0.0.1:{port}" for port in ports]
+
+
+@contextmanager
+def alone(backends: Sequence[str], *options: object, core: int) -> Iterator[peers.Server]:
+    """One router with no mesh, on one core."""
+    port = peers.free_ports(2)
+    with peers.serving(_command(port, backends, *options), port, core) as router:
+        _wait_for([port], len(backends))
+        yield router
+
+
+def _command(port: int, backends: Sequence[str], *options: object) -> list[object]:
+    return [
+        *(program(), "launch", "--host", "127.0.0.1", "--port", port, *options),
+        *("--prometheus-host", "127.0.0.1", "--prometheus-port", port + 1),
+        *("--disable-tokenizer-autoload", "--log-level", "error", "--worker-urls", *backends),
+    ]
+
+
+def _wait_for(ports: Sequence[int], backends: int) -> None:
+    deadline = time.monotonic() + 120
+    while missing := _missing(ports, backends):
+        if time.monotonic() > deadline:
+            raise SystemExit(f"smg's routers did not find {missing}")
+        time.sleep(0.5)
 
 
 def _missing(ports: Sequence[int], backends: int) -> str:
