@@ -5,7 +5,16 @@ import json
 
 import pytest
 
-from tests.dispatcher.test_slow_clients import MIB, NOISE, begin, held, nothing_held, scripted
+from jiq_dispatcher.bodies.spool.tentative import PAUSE
+from tests.dispatcher.test_slow_clients import (
+    MIB,
+    NOISE,
+    begin,
+    chunk,
+    held,
+    nothing_held,
+    scripted,
+)
 from tests.support.dispatching import until
 
 
@@ -57,7 +66,8 @@ async def test_the_time_to_send_a_body_is_no_wait(rig, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("server", "status"), [(b"Server: uvicorn", 403), (b"Server: gunicorn", 100), (b"A: b", 100)]
+    ("server", "status"),
+    [(b"Server: uvicorn", 403), (b"Date: now", 403), (b"Server: gunicorn", 100), (b"A: b", 100)],
 )
 async def test_only_an_app_known_to_read_chunks_decides_on_an_expected_body(rig, server, status):
     async def refuse(reader, writer):
@@ -67,6 +77,22 @@ async def test_only_an_app_known_to_read_chunks_decides_on_an_expected_body(rig,
     lines = "Transfer-Encoding: chunked", "Expect: 100-continue"
     assert await (await begin(rig, dispatcher, method="GET")).status() == 403
     assert await (await begin(rig, dispatcher, *lines)).status() == status
+
+
+async def test_before_an_unknown_app_a_short_pause_loses_no_body_and_a_long_one_hangs_nothing(rig):
+    dispatcher, app = await rig.static("a")
+    kinds = "Content-Type: text/csv", "Content-Type: application/json"
+    upload, talk = [
+        await begin(rig, dispatcher, "Transfer-Encoding: chunked", kind, body=chunk(b"1"))
+        for kind in kinds
+    ]
+    await asyncio.sleep(PAUSE + 0.2)  # nothing is to happen
+    await upload.send(chunk(b""))
+    assert await upload.status() == 200
+    assert app.seen[0].headers["content-length"] == "1"
+    await until(lambda: dispatcher.core.attempts.in_flight)
+    await talk.send(chunk(b""))
+    assert await talk.status() == 200
 
 
 async def test_a_fallback_that_is_yet_to_answer_may_not_read_chunks(rig):

@@ -10,6 +10,7 @@ from subprocess import PIPE
 import pytest
 
 from jiq_common.errors import UsageError
+from jiq_common.http.fields import date_field
 from tests.support.dispatching import ask, cancel, until
 from tests.support.programs import need_program
 
@@ -105,7 +106,7 @@ async def test_a_slow_upload_takes_its_slot_once_it_is_in(rig, size, options):
     [
         ([f"Content-Length: {MIB + 1}"], {}),
         (["Transfer-Encoding: chunked"], {}),
-        (["Transfer-Encoding: chunked", "Content-Type: application/x-ndjson"], {}),
+        (["Transfer-Encoding: chunked", "Content-Type: application/json"], {}),
         (["Transfer-Encoding: chunked", "Content-Type: application/connect+json"], {}),
         (["Transfer-Encoding: chunked", "Content-Type: text/xml", "Trailer: X-Sum"], {}),
         (
@@ -118,9 +119,11 @@ async def test_a_slow_upload_takes_its_slot_once_it_is_in(rig, size, options):
 )
 async def test_other_uploads_reach_the_app_before_their_bodies(rig, lines, options):
     async def refuse(reader, writer):
-        writer.write(b"HTTP/1.1 403 No\r\nContent-Length: 0\r\n\r\n")
+        writer.write(b"HTTP/1.1 403 No\r\n%bConnection: close\r\n\r\n" % date_field())
 
-    client = await begin(rig, await scripted(rig, refuse, **options), *lines)
+    dispatcher = await scripted(rig, refuse, **options)
+    assert await (await begin(rig, dispatcher, method="GET")).status() == 403
+    client = await begin(rig, dispatcher, *lines)
     assert await client.status() == 403
 
 
@@ -142,11 +145,13 @@ async def test_a_chunked_body_that_goes_on_is_streamed_whole(rig, early, sidecar
     dispatcher, app = (
         (dispatcher, await rig.worker("a")) if sidecar else await rig.static("a", **options)
     )
+    assert await (await begin(rig, dispatcher, method="GET")).status() == 200
+    await until(lambda: not dispatcher.core.attempts.in_flight)
     client = await begin(rig, dispatcher, "Transfer-Encoding: chunked", body=chunk(NOISE[:early]))
     await until(lambda: dispatcher.core.attempts.in_flight)
     await client.send(chunk(NOISE[:MIB]) + chunk(b""))
     assert await client.status() == 200
-    [seen] = app.seen
+    [_, seen] = app.seen
     assert seen.headers["transfer-encoding"] == "chunked"
     assert seen.body == NOISE[:early] + NOISE[:MIB]
     await nothing_held(rig, dispatcher)

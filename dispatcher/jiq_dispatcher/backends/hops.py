@@ -47,7 +47,8 @@ class Hop:
         if hop.CAUSE not in head.internal:  # else its sidecar has made the answer
             server = (lookup(head.fields, b"server") or b"").lower()
             self.is_new, self.is_wsgi = False, b"gunicorn" in server or b"wsgi" in server
-            self.reads_chunks = bool(server) and not self.is_wsgi  # uWSGI gives no name
+            # uWSGI gives neither a name nor a date. Go and Node give a date.
+            self.reads_chunks = (bool(server) or head.dated) and not self.is_wsgi
 
     def fields_for(self, request: Request, more: bytes) -> bytes:
         """Return what the worker is told of `request`. A plain backend is told nothing."""

@@ -1,6 +1,5 @@
 """Read: what must be here before the request competes for a slot is taken in."""
 
-import re
 from functools import partial
 from typing import Final
 
@@ -21,10 +20,7 @@ from jiq_dispatcher.pipeline.ticket import READING, Stage, Ticket
 # A body up to this size costs less than a head may, and is not counted against the budget.
 SMALL_BODY: Final = 16 * 1024
 _BATCHES_HELD: Final = 16  # by default, the budget has room for this many of the largest batches
-_DOCUMENT: Final = re.compile(
-    rb"(?:multipart/form-data|text/xml|application/(?:x-www-form-urlencoded"
-    rb"|(?!connect\+|grpc|stream\+)(?:[^;]+\+)?(?:json|xml)))\s*(?:;|$)"
-)
+_FORM: Final = (b"multipart/form-data", b"application/x-www-form-urlencoded")
 _STREAM: Final = (
     b"application/connect+",
     b"application/grpc",
@@ -74,9 +70,9 @@ class Read(Stage):
             if when == _FIRST:
                 ticket.upload = Upload(self._spool, exchange, no_room)
             else:
-                needs_length = partial(self._may_reach_wsgi, ticket)
+                reads_chunks = partial(self._reads_chunks, ticket)
                 ticket.upload = TentativeUpload(
-                    self._spool, exchange, no_room, needs_length, ticket.resume
+                    self._spool, exchange, no_room, reads_chunks, ticket.resume
                 )
             ticket.upload.start()
             ticket.on_body()  # all of it may have come with the head
@@ -94,13 +90,14 @@ class Read(Stage):
 
     def _app_decides(self, ticket: Ticket) -> bool:
         """The app may refuse a body before it is sent, if it is known to read chunks."""
-        if not ticket.exchange.head.expects_continue:
-            return False
-        hops = self._hops(ticket)
-        return bool(hops) and all(hop is not None and hop.reads_chunks for hop in hops)
+        return ticket.exchange.head.expects_continue and self._reads_chunks(ticket) is True
 
-    def _may_reach_wsgi(self, ticket: Ticket) -> bool:
-        return any(hop is not None and hop.is_wsgi for hop in self._hops(ticket))
+    def _reads_chunks(self, ticket: Ticket) -> bool | None:
+        """Tell whether all apps that may get the request do, or return None if nobody knows."""
+        hops = self._hops(ticket)
+        if any(hop is not None and hop.is_wsgi for hop in hops):
+            return False
+        return True if hops and all(hop is not None and hop.reads_chunks for hop in hops) else None
 
     def _hops(self, ticket: Ticket) -> list[Hop | None]:
         pools = ticket.route.pools_and_fallback if ticket.route is not None else ()
@@ -118,10 +115,10 @@ def _when_read(ticket: Ticket, buffers: bool) -> int:
     if head.length >= 0:
         return _FIRST if head.length <= IN_MEMORY and not head.expects_continue else _LATER
     # WSGI apps read a body of no stated length as empty, so it is measured, unless that would
-    # lose its trailers. A document is never one half of a conversation, but other bodies may be.
+    # lose its trailers. A form is never one half of a conversation, but other bodies may be.
     if (route is not None and route.buffer is False) or head.header(b"trailer") is not None:
         return _LATER
     kind = (head.header(b"content-type") or b"").lower()
     if kind.startswith(_STREAM):
         return _LATER
-    return _FIRST if _DOCUMENT.match(kind) else _FIRST_IF_IT_ENDS
+    return _FIRST if kind.startswith(_FORM) else _FIRST_IF_IT_ENDS

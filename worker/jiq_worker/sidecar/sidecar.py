@@ -52,6 +52,8 @@ class RelayedJob(Job, Owner):
 
     def on_response(self, head: ResponseHead) -> None:
         exchange = self.exchange
+        if exchange.from_dispatcher:
+            head.dated = True  # it adds the date itself, and learns from an app's giving none
         if exchange.is_streaming and hop.releases_slot(exchange.head.internal, exchange.status):
             exchange.hold_after_leave = 0.0
             self._unwatch()

@@ -19,23 +19,29 @@ from jiq_dispatcher.bodies.spool.upload import Upload
 # It is taken for a stream after such a pause, after so long in all, or beyond this size.
 PAUSE: Final = 1.0
 PATIENCE: Final = 3.0
+# The same where an app may be one that reads chunks as no body. uWSGI waits 4 s for a client.
+PAUSE_IN_DOUBT: Final = 5.0
+PATIENCE_IN_DOUBT: Final = 30.0
 MOST: Final = 64 * MIB
 _SHARE: Final = 8  # nor may it take more than one such part of its budget
 
 
 class TentativeUpload(Upload):
-    """It waits for the end regardless if `needs_length`. Else it calls `on_stream` and streams."""
+    """It calls `on_stream` if it streams. It never does if the apps are known not to read chunks.
+
+    `reads_chunks` returns None where that is in doubt.
+    """
 
     def __init__(
         self,
         spool: Spool,
         exchange: Exchange,
         on_no_room: Callable[[], None],
-        needs_length: Callable[[], bool],
+        reads_chunks: Callable[[], bool | None],
         on_stream: Callable[[], None],
     ) -> None:
         super().__init__(spool, exchange, on_no_room)
-        self._needs_length = needs_length
+        self._reads_chunks = reads_chunks
         self._on_stream: Callable[[], None] | None = on_stream  # until that is decided
         self._most = min(MOST, (spool.disk if self._spills else spool.memory).limit // _SHARE)
         self._began = self._heard = monotonic()
@@ -48,16 +54,20 @@ class TentativeUpload(Upload):
         super().close()
 
     def _look(self) -> None:
-        left = min(self._heard + PAUSE, self._began + PATIENCE) - monotonic()
+        if self._reads_chunks() is None:
+            due = min(self._heard + PAUSE_IN_DOUBT, self._began + PATIENCE_IN_DOUBT)
+        else:
+            due = min(self._heard + PAUSE, self._began + PATIENCE)
+        left = due - monotonic()
         if left > 0:
-            self._timer = asyncio.get_running_loop().call_later(left, self._look)
+            self._timer = asyncio.get_running_loop().call_later(min(left, PAUSE), self._look)
         else:
             self._decide()
 
     def _decide(self) -> None:
         self._timer.cancel()
         on_stream, self._on_stream = self._on_stream, None
-        if on_stream is not None and not self._needs_length():
+        if on_stream is not None and self._reads_chunks() is not False:
             self._streams, self._on_no_room = True, None
             self._store.seal()
             self._review()
