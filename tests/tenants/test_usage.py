@@ -159,11 +159,11 @@ async def test_a_stream_that_moves_between_servers_with_a_key_counts_once(rig, f
 def test_the_metrics_have_a_bounded_number_of_series():
     totals = TenantTotals()
     for number in range(10_000):
-        totals.add(f"t{number}", "m", "ok", None)
+        totals.add(f"t{number}", "m", "ok")
     assert len(totals.by_pair) == MAX_PAIRS + 1
     assert sum(each.outcomes["ok"] for each in totals.by_pair.values()) == 10_000
     totals.keep_only({"t1"})
-    totals.add("new", "m", "ok", None)
+    totals.add("new", "m", "ok")
     assert {tenant for tenant, _ in totals.by_pair} == {"t1", "new", "(other)"}
 
 

@@ -103,8 +103,15 @@ class Admission:
         status, caller, answer = ticket.exchange.status, ticket.caller, ticket.answer
         self.traffic.end(ticket, ticket.route, status, cause)
         if caller is not None or answer is not None:
-            name, usage = caller.name if caller else "", answer.usage if answer else None
-            self.totals.add(name, model_of(ticket.pool), outcome_of(status, cause), usage)
+            name = caller.name if caller else ""
+            self.totals.add(name, model_of(ticket.pool), outcome_of(status, cause))
+            if answer is not None and not answer.is_on_its_own:
+                self.count_usage(ticket)
+
+    def count_usage(self, ticket: Ticket) -> None:
+        if ticket.answer is not None:
+            name = ticket.caller.name if ticket.caller else ""
+            self.totals.add_usage(name, model_of(ticket.pool), ticket.answer.usage)
 
     def count_status(self, exchange: Exchange) -> None:
         self._statuses[exchange.status or CLIENT_LEFT] += 1

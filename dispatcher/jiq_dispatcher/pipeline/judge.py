@@ -2,6 +2,7 @@
 
 import time
 from email.utils import mktime_tz, parsedate_tz
+from functools import partial
 from time import monotonic
 from typing import Final
 
@@ -14,6 +15,7 @@ from jiq_dispatcher.config.settings import Settings
 from jiq_dispatcher.inference.routing import Inference
 from jiq_dispatcher.pipeline.admit import Admission
 from jiq_dispatcher.pipeline.move import Mover
+from jiq_dispatcher.pipeline.released import Released
 from jiq_dispatcher.pipeline.ticket import CLOSED, WAITING, Ticket
 from jiq_dispatcher.pipeline.wait import Wait
 from jiq_dispatcher.stats.counters import Counters
@@ -71,16 +73,26 @@ class Judge:
         self._core.finish(monotonic(), ticket, causes.OK)
         upload, ticket.upload = ticket.upload, None
         self._admission.close(ticket)
-        if upload is not None:  # the app may have answered before it has read all
-            exchange.owner = upload
+        if upload is not None or ticket.answer is not None:
+            first = partial(self._time_first_token, ticket)
+            exchange.owner = Released(upload, first, partial(self._on_released_end, ticket))
         return True
 
+    def _on_released_end(self, ticket: Ticket) -> None:
+        if ticket.answer is not None and ticket.answer.begun:  # a whole answer begins as it ends
+            self._time_first_token(ticket)
+        self._admission.count_usage(ticket)
+
+    def _time_first_token(self, ticket: Ticket) -> None:
+        model, ticket.model = ticket.model, ""
+        if model and self._inference is not None:
+            self._inference.time_first_token(model, monotonic() - ticket.exchange.started)
+
     def on_first_token(self, ticket: Ticket) -> None:
-        now, exchange, model = monotonic(), ticket.exchange, ticket.model
-        if self._inference is not None and exchange.status < 300:
-            if model:  # else it has moved
-                ticket.model = ""
-                self._inference.time_first_token(model, now - exchange.started)
+        now = monotonic()
+        if self._inference is not None and ticket.exchange.status < 300:
+            if ticket.model:  # else it has moved
+                self._time_first_token(ticket)
                 self._time_start(ticket, now)
             if ticket.answer is not None and not ticket.answer.is_stream:
                 _count_tokens(ticket)

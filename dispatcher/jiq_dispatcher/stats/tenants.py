@@ -28,19 +28,25 @@ class TenantTotals:
         pairs = self.by_pair.items()
         self.by_pair = {k: v for k, v in pairs if k[0] in names or k[0] in (NONE, OTHER)}
 
-    def add(self, tenant: str, model: str, outcome: str, usage: TokenUsage | None) -> None:
+    def add(self, tenant: str, model: str, outcome: str) -> None:
+        outcomes = self._of(tenant, model).outcomes
+        outcomes[outcome] = outcomes.get(outcome, 0) + 1
+
+    def add_usage(self, tenant: str, model: str, usage: TokenUsage) -> None:
+        totals = self._of(tenant, model)
+        totals.prompt += usage.prompt_tokens
+        totals.cached += usage.cached_tokens
+        totals.completion += usage.completion_tokens
+        if usage.estimated:
+            totals.estimated += usage.prompt_tokens + usage.completion_tokens
+
+    def _of(self, tenant: str, model: str) -> Totals:
         pair = (tenant or NONE, model or NONE)
         totals = self.by_pair.get(pair)
         if totals is None:
             pair = pair if len(self.by_pair) < MAX_PAIRS else (OTHER, OTHER)
             totals = self.by_pair.setdefault(pair, Totals())
-        totals.outcomes[outcome] = totals.outcomes.get(outcome, 0) + 1
-        if usage is not None:
-            totals.prompt += usage.prompt_tokens
-            totals.cached += usage.cached_tokens
-            totals.completion += usage.completion_tokens
-            if usage.estimated:
-                totals.estimated += usage.prompt_tokens + usage.completion_tokens
+        return totals
 
 
 def outcome_of(status: int, cause: str) -> str:

@@ -6,7 +6,6 @@ from typing import Final
 
 from jiq_common.http.body import Body
 from jiq_common.http.exchange import Exchange
-from jiq_common.http.owner import Owner
 from jiq_dispatcher.bodies.spool.budget import Budget, Spool
 from jiq_dispatcher.bodies.spool.store import IN_MEMORY, Keeper, Store
 
@@ -15,7 +14,7 @@ _STEP: Final = 64 * 1024
 _STEP_TIME: Final = 1.0
 
 
-class Upload(Body, Keeper, Owner):
+class Upload(Body, Keeper):
     """It takes the place of a held exchange's body, and must be closed.
 
     `on_no_room` is called if it has to be given up before it is complete. Unless it `spills`, it
@@ -53,10 +52,6 @@ class Upload(Body, Keeper, Owner):
         self._exchange = self._on_no_room = None
         self.pending = self.replayable = False
         self._store.close()
-
-    def on_end(self, ending: str) -> None:
-        """An owner that is done before the exchange is leaves it to the upload."""
-        self.close()
 
     # From the client
 
