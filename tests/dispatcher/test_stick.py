@@ -32,25 +32,28 @@ MCP = "Mcp-Session-Id"
 @settings(derandomize=True, max_examples=60, deadline=None)
 @given(st.binary(max_size=60), st.data())
 def test_a_mark_holds_for_its_own_value_and_scope_alone(value, data):
-    marks = Marks(Security(b"s" * 32), True)
+    marks = Marks(Security(b"s" * 32))
     marked = marks.add(value, SCOPE, WORKER)
     assert unmarked(marked) == value and marks.holder(marked, SCOPE)
     at = data.draw(st.integers(0, len(marked) - 1))
     assert not marks.holder(marked[:at] + bytes([marked[at] ^ 1]) + marked[at + 1 :], SCOPE)
     assert not marks.holder(marked, Scope(b"response", "rival"))
     assert not marks.holder(marked, Scope(b"item", "team"))
-    assert not Marks(Security(b"t" * 32), True).holder(marked, SCOPE)
+    assert not Marks(Security(b"t" * 32)).holder(marked, SCOPE)
 
 
-def test_replicas_with_no_common_secret_agree_except_on_tenants_marks():
-    def alone(secret):
-        security = Security(secret)
-        security.is_named = False
-        return Marks(security, False)
+def test_with_no_secret_named_marks_outlast_a_restart_and_no_other_user_can_make_them(
+    monkeypatch, tmp_path
+):
+    def started_by(user):
+        monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / user))
+        security = Security()
+        security.ensure_secret(shared=False)
+        return Marks(security)
 
-    one, other = alone(b"s" * 32), alone(b"t" * 32)
-    assert other.holder(one.add(b"v", Scope(b"mcp"), WORKER), Scope(b"mcp"))
-    assert not other.holder(one.add(b"v", SCOPE, WORKER), SCOPE)
+    marked = started_by("ours").add(b"v", Scope(b"mcp"), WORKER)
+    assert started_by("ours").holder(marked, Scope(b"mcp"))
+    assert not started_by("theirs").holder(marked, Scope(b"mcp"))
 
 
 def test_a_backend_is_the_same_when_dns_gives_it_a_sibling():

@@ -125,7 +125,9 @@ def is_read_by_its_ends(content_type: bytes, coding: bytes) -> bool:
 def _if_light(body: Body, question: Question) -> bytes | None:
     """Return the body, if it is in memory and sure to be quick to parse."""
     data = None if question.coding or is_form(question.content_type) else _if_small(body)
-    return data if data is not None and len(data) + _OBJECT * data.count(b"{") <= _AT_ONCE else None
+    if data is None or not _has_at_most(data, (b"{",), (_AT_ONCE - len(data)) // _OBJECT):
+        return None
+    return data
 
 
 def _if_small(body: Body) -> bytes | None:
@@ -136,4 +138,11 @@ def _if_small(body: Body) -> bytes | None:
 
 
 def _has_few_values(data: bytes) -> bool:
-    return len(data) <= _FEW_VALUES or sum(map(data.count, (b",", b"[", b"{"))) <= _FEW_VALUES
+    return _has_at_most(data, (b",", b"[", b"{"), _FEW_VALUES)
+
+
+def _has_at_most(data: bytes, signs: tuple[bytes, ...], most: int) -> bool:
+    """`replace` leaps from one sign to the next, and so is several times as fast as `count`."""
+    if len(data) <= most:
+        return True
+    return sum([len(data) - len(data.replace(sign, b"", most + 1)) for sign in signs]) <= most

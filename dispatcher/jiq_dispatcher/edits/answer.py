@@ -27,6 +27,7 @@ MAX_KEPT: Final = 1024 * 1024  # of a body that nobody edits
 _EVENTS: Final = b"text/event-stream"
 _LINES: Final = b"application/x-ndjson"
 _NO_SEQUEL: Final = Sequel()
+_MOST_SKIMMED: Final = 512  # bytes of text that the meter and the sequel have yet to hear of
 
 # How the present response is taken
 _AS_IT_COMES: Final = 0
@@ -57,6 +58,9 @@ class Answer(Editor):
         self._first = self._latest = b""  # the ends of a body
         self._last: Event = {}
         self._pattern: Pattern | None = None  # of the last event, if its like needs no closer look
+        self._is_between = False  # all events so far are whole, and have been returned
+        self._skimmed: list[bytes] = []  # the texts of such events
+        self._skimmed_size = 0
         self._status = 0  # that the stream has reported
         exchange.editor = self
         exchange.head.fields = without(exchange.head.fields, (b"accept-encoding",))
@@ -64,6 +68,7 @@ class Answer(Editor):
     @property
     def usage(self) -> TokenUsage:
         """A stored response that is fetched states its usage again, but takes no tokens."""
+        self._note_skimmed()
         return self.meter.usage if self.is_generated else TokenUsage()
 
     @property
@@ -78,6 +83,7 @@ class Answer(Editor):
         self._edits.append(edit)
 
     def close(self) -> None:
+        self._note_skimmed()
         self._room.clear()
         self.sequel.close()
         self.sequel, self._edits = _NO_SEQUEL, []
@@ -88,7 +94,7 @@ class Answer(Editor):
         status, kind = head.status, (lookup(head.fields, b"content-type") or b"").lower()
         is_plain = 200 <= status < 300 and not lookup(head.fields, b"content-encoding")
         is_stream = is_plain and status == 200 and kind.startswith((_EVENTS, _LINES))
-        self.failure, self._pattern = 0, None
+        self.failure, self._pattern, self._is_between = 0, None, False
         if status in (429, 503) and self.sequel.takes_over(status):
             self._way, self.failure = _NOT_AT_ALL, status
             return
@@ -110,6 +116,9 @@ class Answer(Editor):
             self._way = _AS_IT_COMES
 
     def feed(self, data: bytes, end: bool) -> bytes:
+        if self._is_between and not end and self._skim(data):
+            return data
+        self._is_between = False
         if self._way == _BY_EVENTS:
             self._feed_events(data, end)
         elif self._way == _WHOLE:
@@ -117,6 +126,7 @@ class Answer(Editor):
         elif self._way != _NOT_AT_ALL:
             self._pass(data, end)
         if not self.failure:
+            self._is_between = self._way == _BY_EVENTS and self._framer.is_empty
             self.withholds = self._way == _WHOLE
             return b"" if self.withholds else self._take_unsent()
         if self.failure < 500:
@@ -157,10 +167,10 @@ class Answer(Editor):
 
     def _feed_events(self, data: bytes, end: bool) -> None:
         framer = self._framer
-        if not end and framer.is_empty and self._skim(data):
-            return
         for frame in framer.feed(data):
-            if not self._skim(frame):
+            if self._skim(frame):
+                self._unsent.append(frame)
+            else:
                 self._take(frame, read_event(frame))
             if self.failure:
                 return
@@ -172,11 +182,21 @@ class Answer(Editor):
 
     def _skim(self, frame: bytes) -> bool:
         text = self._pattern.text_in(frame) if self._pattern is not None else b""
-        if text:
-            self.sequel.repeat(text)
-            self.meter.count_content()
-            self._unsent.append(frame)
-        return bool(text)
+        if len(text) == 0:
+            return False
+        self._skimmed.append(text)
+        self._skimmed_size += len(text)
+        if self._skimmed_size > _MOST_SKIMMED:
+            self._note_skimmed()
+        return True
+
+    def _note_skimmed(self) -> None:
+        """Call this before anything that looks at the text or at the count."""
+        texts = self._skimmed
+        if texts:
+            self._skimmed, self._skimmed_size = [], 0
+            self.sequel.repeat(b"".join(texts))
+            self.meter.count_content(len(texts))
 
     def _end_events(self, rest: bytes) -> None:
         event = read_event(rest)
@@ -196,6 +216,7 @@ class Answer(Editor):
     def _take(self, frame: bytes, event: Event | None) -> None:
         if event is None:
             return self._unsent.append(frame)
+        self._note_skimmed()
         if not self._status and (error := events.error_in(event)):
             if self.sequel.takes_over(error):
                 self.failure = error
@@ -206,7 +227,7 @@ class Answer(Editor):
         spliced = None if self._status else self.sequel.splice(event)
         if has_content:
             self.begun = self.has_content = True
-            self.meter.count_content()
+            self.meter.count_content(1)
         if spliced is None:
             self._emit(event, frame)
             if has_content and not any(edit.reads_text() for edit in self._edits):
@@ -244,6 +265,7 @@ class Answer(Editor):
     def take_back(self) -> bytes | None:
         if self.is_on_its_own or self._way in (_AS_IT_COMES, _BY_ITS_ENDS):
             return None
+        self._note_skimmed()
         self._framer.rest()
         self._room.clear()
         rest = self._take_unsent()

@@ -27,6 +27,7 @@ class Verdict(NamedTuple):
     cause: str = ""  # for rejecting the call
     why: bytes = b""  # in place of that cause's usual text
     answers: int = 1
+    most_tokens: int = 0  # of the answer, if the call says
     hides_usage: bool = False  # the server is asked for it, but the client has not asked
 
 
@@ -35,10 +36,11 @@ def vet(terms: Terms, call: JsonObject) -> Verdict:
         return refusal
     call.changed = True  # so that a member which stands twice goes on only as it was checked
     resolve(terms.name, terms.model, call)
+    most_tokens = _answer_limit(terms.path, call)
     if terms.path not in SILENT_STREAMS:
-        return Verdict()
+        return Verdict(most_tokens=most_tokens)
     hides_usage = bool(call.get("stream")) and not _ask_for_usage(call)
-    return Verdict(answers=_answers_in(call), hides_usage=hides_usage)
+    return Verdict(answers=_answers_in(call), most_tokens=most_tokens, hides_usage=hides_usage)
 
 
 def resolve(name: str, model: str | None, call: JsonObject) -> bool:
@@ -49,7 +51,7 @@ def resolve(name: str, model: str | None, call: JsonObject) -> bool:
     return is_alias
 
 
-def answer_limit(path: bytes, call: JsonObject) -> int:
+def _answer_limit(path: bytes, call: JsonObject) -> int:
     """Return the most tokens that the answer may have, or 0 if the call does not say."""
     if "input" in call and path.endswith(b"/embeddings"):
         return 1

@@ -41,7 +41,7 @@ class Sequel:
         return None
 
     def repeat(self, text: bytes) -> None:
-        """An event is like the last, but has this text, as JSON spells it."""
+        """Events that are like the last have brought this text, as JSON spells it."""
 
     def closing(self) -> list[Event] | None:
         """Return the events that a stream lacks, if its server has written all of the answer."""

@@ -46,8 +46,8 @@ class Meter:
         usage.estimated = self._knows_prompt = False
         self._parts, self._stated = 0, TokenUsage()
 
-    def count_content(self) -> None:
-        self.usage.completion_tokens += 1
+    def count_content(self, events: int) -> None:
+        self.usage.completion_tokens += events
         self.usage.estimated = True
 
     def read(self, event: Event) -> None:

@@ -6,6 +6,7 @@ from jiq_common.api.events import Event
 from jiq_dispatcher.edits.json_object import dumps
 
 _TEXTS: Final = ("content", "reasoning_content", "reasoning", "text", "thinking")
+_QUOTE: Final = 34
 
 
 class Pattern:
@@ -20,7 +21,9 @@ class Pattern:
         if not (frame.startswith(self._before) and frame.endswith(self._after)):
             return b""
         text = frame[len(self._before) : len(frame) - len(self._after)]
-        return text if text.find(b'"') < 0 else b""
+        if _QUOTE in text and _QUOTE in text.replace(b"\\\\", b"").replace(b'\\"', b""):
+            return b""  # one that is not escaped ends the text
+        return text
 
 
 def pattern_of(event: Event, frame: bytes) -> Pattern | None:

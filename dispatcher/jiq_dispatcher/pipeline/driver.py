@@ -34,7 +34,7 @@ from jiq_dispatcher.pipeline.parse import Parse
 from jiq_dispatcher.pipeline.permit import Permit
 from jiq_dispatcher.pipeline.place import Place
 from jiq_dispatcher.pipeline.read import Read
-from jiq_dispatcher.pipeline.spend import Estimate, Spend
+from jiq_dispatcher.pipeline.spend import Spend
 from jiq_dispatcher.pipeline.stick import Stick
 from jiq_dispatcher.pipeline.tags import ListTags
 from jiq_dispatcher.pipeline.ticket import PLACED, WAITING, Batch, Pipeline, Stage, Ticket
@@ -72,8 +72,7 @@ class Driver(Handler, Pipeline):
         self._read = Read(self.spool, core.pools)
         self._parse = Parse(self.admission, self._read, self._bodies, inference)
         self._classify = Classify(security)
-        marks = Marks(security, is_clustered=settings.shares_backends or not settings.backends)
-        self._stick = Stick(marks, self._edits, core.affinities)
+        self._stick = Stick(Marks(security), self._edits, core.affinities)
         self._wait = Wait(core, self._timer)
         self._mover = mover = Mover(core, self.counters, self.spool, self._edits, self.on_end)
         self._place = Place(core, self.admission, mover, security)
@@ -97,8 +96,6 @@ class Driver(Handler, Pipeline):
             stages.append(ListTags(self.inference, self.admission))
         stages.append(self._stick)
         if self.core.budgets.limits:
-            if self._find_model is not None:
-                stages.append(Estimate(self._edits))
             stages.append(self._spend)
         return stages
 

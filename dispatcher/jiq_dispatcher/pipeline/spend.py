@@ -1,36 +1,14 @@
 """Spend: the tenant's budgets are charged, and the request waits while its max-slots are taken."""
 
 from collections.abc import Callable
-from functools import partial
 from time import monotonic
 
 from jiq_common import causes
 from jiq_common.core.budgets.reservation import Reservation
 from jiq_common.core.dispatcher.core import DispatcherCore
 from jiq_common.http.answers import answer_for
-from jiq_dispatcher.edits.checks import answer_limit
-from jiq_dispatcher.pipeline.edits import Edits
 from jiq_dispatcher.pipeline.rate_headers import limit_fields, retry_fields
 from jiq_dispatcher.pipeline.ticket import CLOSED, SPENDING, Stage, Ticket
-
-
-class Estimate(Stage):
-    """It finds how long the answer may be, for a tenant that has a budget of tokens."""
-
-    def __init__(self, edits: Edits) -> None:
-        super().__init__(SPENDING)
-        self._edits = edits
-
-    def run(self, ticket: Ticket) -> bool:
-        caller = ticket.caller
-        if caller is None or caller.tokens is None or not ticket.model:
-            return True
-        find = partial(answer_limit, ticket.exchange.head.path)
-        return self._edits.change_request(ticket, find, partial(_on_answer_limit, ticket))
-
-
-def _on_answer_limit(ticket: Ticket, tokens: int) -> None:
-    ticket.most_tokens = tokens
 
 
 class Spend(Stage):

@@ -47,6 +47,7 @@ class Vet(Stage):
             ticket.exchange.refuse(cause, 403 if cause == causes.FORBIDDEN else 400, verdict.why)
         if cause:
             return ticket.reject(cause)
+        ticket.most_tokens = verdict.most_tokens
         if verdict.answers > 1:
             self._edits.answer_of(ticket).meter.answers = verdict.answers
         if verdict.hides_usage:

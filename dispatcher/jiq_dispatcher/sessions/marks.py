@@ -40,14 +40,11 @@ def unmarked(value: bytes) -> bytes:
 
 
 class Marks:
-    """`is_clustered` says that all dispatchers must have one secret, even if nobody named it."""
-
-    def __init__(self, security: Security, is_clustered: bool) -> None:
+    def __init__(self, security: Security) -> None:
         self._security = security
-        self._is_shared = is_clustered or security.is_named
 
     def add(self, value: bytes, scope: Scope, worker: Worker) -> bytes:
-        key = _key_of(self._secrets(scope)[0])
+        key = _key_of(self._secrets()[0])
         tag = tag_of(key, worker).encode()
         return value + _START + tag + _sign(key, scope, tag, value)
 
@@ -56,16 +53,14 @@ class Marks:
         value = unmarked(marked)
         digits = marked[len(value) + len(_START) :]
         tag, signature = digits[:TAG_LENGTH], digits[TAG_LENGTH:]
-        for key in map(_key_of, self._secrets(scope) if digits else ()):
+        for key in map(_key_of, self._secrets() if digits else ()):
             if compare_digest(signature, _sign(key, scope, tag, value)):
                 return Holder(key, tag.decode())
         return None
 
-    def _secrets(self, scope: Scope) -> tuple[bytes, ...]:
-        """Dispatchers that know nothing of each other must agree, unless a tenant relies on it."""
-        if self._security.for_sessions:
-            return self._security.for_sessions
-        return self._security.accepted if self._is_shared or scope.tenant else (b"",)
+    def _secrets(self) -> tuple[bytes, ...]:
+        """With none named, this is the user's own, which is kept in a file where that can be."""
+        return self._security.for_sessions or self._security.accepted
 
 
 def _sign(key: bytes, scope: Scope, tag: bytes, value: bytes) -> bytes:

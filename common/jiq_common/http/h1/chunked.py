@@ -13,7 +13,10 @@ from jiq_common.http.settings import MAX_TRAILERS
 
 _match_size: Final = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;%b)?\r\n" % VALUE).match
 _MAX_SIZE_LINE: Final = 4096
-_SMALL_SIZES: Final = {b"%x" % size: size for size in range(1, 1000)}
+# An event of a stream is one small chunk, and these spare it the formatting and the parser.
+_SMALL: Final = 1024
+_SIZE_LINES: Final = [b"%x\r\n" % size for size in range(_SMALL)]
+_BY_CHUNK_LENGTH: Final = {len(_SIZE_LINES[n]) + n + 2: _SIZE_LINES[n] for n in range(1, _SMALL)}
 
 # What is read next
 _SIZE: Final = 0
@@ -25,9 +28,9 @@ _TRAILERS: Final = 3
 def frame(data: bytes, end: bool) -> bytes:
     if not data:
         return b"0\r\n\r\n" if end else b""
-    if end:
-        return b"%x\r\n%b\r\n0\r\n\r\n" % (len(data), data)
-    return b"%x\r\n%b\r\n" % (len(data), data)
+    size = len(data)
+    line = _SIZE_LINES[size] if size < _SMALL else b"%x\r\n" % size
+    return b"%b%b\r\n0\r\n\r\n" % (line, data) if end else b"%b%b\r\n" % (line, data)
 
 
 def last_chunk(trailers: bytes) -> bytes:
@@ -53,11 +56,9 @@ class ChunkedDecoder:
         """This returns the payload in `data`."""
         if self._partial:
             data, self._partial = self._partial + data, b""
-        if self._state == _SIZE and len(data) < 1024:
-            # An event of a stream comes as one small chunk, and this spares it the parser.
-            digits, _, rest = data.partition(b"\r\n")
-            if _SMALL_SIZES.get(digits) == len(rest) - 2 and rest.endswith(b"\r\n"):
-                return rest[:-2]
+        first = _BY_CHUNK_LENGTH.get(len(data)) if self._state == _SIZE else None
+        if first is not None and data.startswith(first) and data.endswith(b"\r\n"):
+            return data[len(first) : len(data) - 2]
         payload: list[bytes] = []
         state, left, at, size = self._state, self._left, 0, len(data)
         while at < size:
