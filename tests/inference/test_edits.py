@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from functools import partial
 
 import pytest
 from hypothesis import given, settings
@@ -9,9 +10,11 @@ from hypothesis import strategies as st
 
 from jiq_dispatcher.bodies.jobs import work_on
 from jiq_dispatcher.edits.edit import CHANGED, DROP, KEEP, AnswerEdit
+from jiq_dispatcher.edits.framing import read_event
 from jiq_dispatcher.edits.json_object import read_object
+from jiq_dispatcher.edits.pattern import pattern_of
 from jiq_dispatcher.edits.request import job_for, replace_body
-from jiq_dispatcher.moves.calls import MAX_VALUES, is_light
+from jiq_dispatcher.moves.calls import examine
 from tests.support.relayed import JSON, Relayed
 from tests.support.streams import CHAT, DIALECTS, DONE, data, delta, line, named
 
@@ -118,12 +121,15 @@ def test_a_changed_request_keeps_its_other_members(odd):
     assert call.encode() == b'{"model":"c","odd":%b}' % odd
 
 
-def test_only_a_calls_values_and_not_the_signs_in_its_texts_keep_it_from_going_on():
-    assert is_light(read_object(json.dumps({"prompt": "{a: [b, c]}" * MAX_VALUES}).encode()))
-    assert not is_light(read_object(json.dumps({"messages": [{"a": [0] * MAX_VALUES}]}).encode()))
+@pytest.mark.parametrize("text", ['"', '\\"', "\\", '","x":"', "é\n"])
+def test_any_text_is_read_without_parsing_but_no_other_member_is(text):
+    first = delta(content="a")
+    pattern = pattern_of(read_event(first), first)
+    assert json.loads(b'"%b"' % pattern.text_in(delta(content=text))) == text
+    assert not pattern.text_in(delta(content=text, refusal=text))
 
 
 def test_a_compressed_request_is_read_and_replaced_by_a_plain_one():
     exchange = Relayed(packed := gzip.compress(b'{"a": 1}'), b"Content-Encoding: gzip").exchange
-    replace_body(exchange, work_on(job_for(exchange.head, is_light), packed).body)
+    replace_body(exchange, work_on(job_for(partial(examine, b""), b"gzip"), packed).body)
     assert (exchange.body.take(), exchange.head.header(b"content-encoding")) == (b'{"a":1}', None)

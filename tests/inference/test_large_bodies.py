@@ -17,7 +17,7 @@ from jiq_common.http.body import Body
 from jiq_dispatcher.bodies import parser as body_parser
 from jiq_dispatcher.bodies import whole as whole_bodies
 from jiq_dispatcher.bodies.parser import Question, look_into
-from jiq_dispatcher.bodies.whole import WholeBodies
+from jiq_dispatcher.bodies.whole import WholeBodies, coding_of
 from jiq_dispatcher.edits.checks import Terms, Verdict, vet
 from jiq_dispatcher.edits.request import job_for
 from tests.support.dispatching import until
@@ -73,7 +73,9 @@ async def test_a_tenants_heavy_or_compressed_call_is_not_changed_here(bodies, mo
 
     async def changed(data, *lines):
         exchange, outcomes = Relayed(data, *lines).exchange, []
-        await bodies.work_on(exchange.body, job_for(exchange.head, change), outcomes.append)
+        await bodies.work_on(
+            exchange.body, job_for(change, coding_of(exchange.head)), outcomes.append
+        )
         return outcomes[0].result, json.loads(outcomes[0].body or "null")
 
     asked = {"model": "m", "stream": True, "stream_options": {"include_usage": True}}

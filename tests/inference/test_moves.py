@@ -8,7 +8,7 @@ import anthropic
 import openai
 import pytest
 
-from jiq_dispatcher.moves.calls import MAX_VALUES
+from jiq_dispatcher.edits import json_object
 from tests.dispatcher.test_reasons import lines
 from tests.dispatcher.test_tracing import attributes, receiver
 from tests.inference import conftest
@@ -165,12 +165,23 @@ async def test_a_stream_that_cannot_go_on_ends_with_the_apis_own_error(start):
     await fleet.settled()
 
 
-async def test_a_heavy_call_goes_on_unless_it_would_hold_up_the_others(start):
-    fleet = await start()
-    assert await fleet.say(3, extra_body={"padding": [0] * 10_000}) == TEXT
-    with pytest.raises(openai.APIError, match="no other can go on"):
-        await fleet.say(3, extra_body={"padding": [0] * MAX_VALUES})
+async def test_a_large_call_goes_on_and_is_never_parsed_on_the_event_loop(start, monkeypatch):
+    fleet, sizes, read = await start(), [], json_object._read_members
+    monkeypatch.setattr(json_object, "_read_members", lambda b: sizes.append(len(b)) or read(b))
+    assert await fleet.say(3, extra_body={"padding": [0] * 150_000}) == TEXT
+    assert len(fleet.tried) == 2 and 0 < max(sizes) < 10_000
     await fleet.settled()
+
+
+async def test_a_stream_that_gives_its_slot_back_early_is_metered_like_any_other(start, rig):
+    fleet = await start(route=[f"path={CHAT},release-slot"])
+    assert await fleet.say(stream_options={"include_usage": True}) == TEXT
+    await until(lambda: fleet.dispatcher.driver.admission.totals.by_pair["(none)", "m"].completion)
+    [totals] = fleet.dispatcher.driver.admission.totals.by_pair.values()
+    [line] = await lines(fleet._log, 1)
+    assert (totals.prompt, totals.completion) == (line["prompt_tokens"], line["completion_tokens"])
+    assert totals.outcomes["ok"] == 1 and totals.prompt > totals.estimated == 0
+    assert await rig.metric(fleet.dispatcher, "jiq_inference_first_token_seconds_count") == 1
 
 
 async def test_a_server_that_cannot_go_on_is_passed_over(start, rig):

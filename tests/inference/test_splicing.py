@@ -1,8 +1,10 @@
 """However a stream is cut, its client gets the one stream that it would have got uncut."""
 
 import json
+import pickle
 import re
 from contextlib import suppress
+from functools import partial
 from itertools import accumulate
 
 import pytest
@@ -10,8 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jiq_common.api.engines import ENGINES, OTHER
-from jiq_dispatcher.edits.json_object import read_object
-from jiq_dispatcher.moves.calls import CannotContinue
+from jiq_dispatcher.bodies.jobs import work_on
+from jiq_dispatcher.edits.request import job_for
+from jiq_dispatcher.moves.calls import CannotContinue, examine
 from jiq_dispatcher.moves.move import Move
 from jiq_dispatcher.moves.templates import leaves_open
 from tests.support.relayed import Relayed
@@ -22,11 +25,17 @@ USAGE = {"stream_options": {"include_usage": True}}
 THINKER = Model(reasoning="Hm, 一 or\n two")
 
 
+async def work(body, change):
+    """As for a large body, both the job and its outcome travel between processes."""
+    job = pickle.loads(pickle.dumps(job_for(change)))
+    return pickle.loads(pickle.dumps(work_on(job, body)))
+
+
 async def relay(model, path, call, cuts, engine=ENGINES["llamacpp"]):
     """Each server's stream breaks after its cut, in bytes, as long as cuts are left."""
 
     async def post(target, question):
-        return model.ask(target.decode(), json.loads(question))
+        return json.dumps(model.ask(target.decode(), json.loads(question))).encode()
 
     body = json.dumps(call).encode()
     relayed, cuts = Relayed(body, path=path.encode()), list(cuts)
@@ -43,8 +52,8 @@ async def relay(model, path, call, cuts, engine=ENGINES["llamacpp"]):
         moves, move.is_granted = move.ask(False), False
         if moves and move.has_text:
             if move.call is None:
-                move.keep(read_object(body), len(body))
-            body = await move.next_body(engine, post)
+                move.keep(await work(body, partial(examine, move.api)))
+            body = await move.next_body(engine, post, work)
         elif moves:
             move.restart()
         if not (moves and body):

@@ -2,6 +2,7 @@
 
 import json
 from codecs import BOM_UTF8
+from collections.abc import Container
 from typing import Any, Final
 
 import msgspec
@@ -58,12 +59,15 @@ class JsonObject:
         if self._members.pop(name, None) is not None:
             self.changed = True
 
-    def copy(self) -> "JsonObject":
-        return JsonObject(dict(self._members))
+    def keep_only(self, names: Container[str]) -> None:
+        self._members = {name: raw for name, raw in self._members.items() if name in names}
+        self.changed = True
 
     def encode(self) -> bytes:
-        members = [b"%b:%b" % (dumps(name), bytes(raw)) for name, raw in self._members.items()]
-        return b"{%b}" % b",".join(members)
+        pieces: list[bytes | Raw] = []
+        for name, raw in self._members.items():
+            pieces += (b"," if pieces else b"", dumps(name), b":", raw)
+        return b"".join([b"{", *pieces, b"}"])
 
 
 def read_object(data: bytes) -> JsonObject | None:

@@ -1,6 +1,9 @@
-"""Which calls may go to another server, and how one is asked to go on from a partial answer."""
+"""Which calls may go to another server, and how one is asked to go on from a partial answer.
 
-from typing import Any, Final
+A call may be large, so what reads or changes one is a `Change`, which can run in another process.
+"""
+
+from typing import Any, Final, NamedTuple
 
 from jiq_common.api.engines import Engine
 from jiq_dispatcher.edits.json_object import JsonObject
@@ -12,7 +15,6 @@ COMPLETION: Final = b"/v1/completions"
 MESSAGE: Final = b"/v1/messages"
 
 _LIMITS: Final = ("max_tokens", "max_completion_tokens", "n_predict")
-MAX_VALUES: Final = 50_000  # in a call that goes on, which is parsed on the event loop
 _COUNTS: Final = ("n", "n_cmpl", "best_of")
 # With any of these, the rest of an answer depends on more than the text so far.
 _STATEFUL: Final = (
@@ -41,31 +43,33 @@ def is_harmless(path: bytes) -> bool:
     return api_of(path) == MESSAGE or not (last in (b"responses", b"messages") or b"%" in last)
 
 
-def is_light(call: JsonObject) -> bool:
-    """Tell whether it has few enough values to go on. If so, it is to be written anew, plainly."""
-    due: list[object] = [{name: call.get(name) for name in call.names()}]
-    count = 0
-    while due and count <= MAX_VALUES:
-        value = due.pop()
-        if isinstance(value, dict | list):
-            count += len(value)
-            due += value.values() if isinstance(value, dict) else value
-    call.changed = count <= MAX_VALUES
-    return call.changed
+class Facts(NamedTuple):
+    model: str | None
+    has_one_choice: bool
+    asks_for_usage: bool
+    obstacle: str  # why no server could go on, if so
 
 
-def has_one_choice(call: JsonObject) -> bool:
+def examine(api: bytes, call: JsonObject) -> Facts:
+    call.changed = True  # so that it is written anew, with no coding
+    model = call.get("model")
+    asks_for_usage = bool(_field(call.get("stream_options"), "include_usage"))
+    name = model if isinstance(model, str) else None
+    return Facts(name, _has_one_choice(call), asks_for_usage, _obstacle(call, api))
+
+
+def _has_one_choice(call: JsonObject) -> bool:
     is_one = all(call.get(name) in (None, 1) for name in _COUNTS)
     return is_one and not isinstance(call.get("prompt"), list)
 
 
-def check_call(call: JsonObject, api: bytes) -> None:
-    """Raise CannotContinue unless the answer's text is all that another server needs."""
+def _obstacle(call: JsonObject, api: bytes) -> str:
+    """There is none if the answer's text is all that another server needs."""
     given = call.get("prompt" if api == COMPLETION else "messages")
     if not (
-        has_one_choice(call) and given and isinstance(given, str if api == COMPLETION else list)
+        _has_one_choice(call) and given and isinstance(given, str if api == COMPLETION else list)
     ):
-        raise CannotContinue("it asks for several answers, or has no prompt of text", True)
+        return "it asks for several answers, or has no prompt of text"
     names = [name for name in call.names() if name in _STATEFUL or name.startswith("guided_")]
     names = [name for name in names if call.get(name)]
     if _field(call.get("response_format"), "type") not in (None, "text"):
@@ -77,18 +81,13 @@ def check_call(call: JsonObject, api: bytes) -> None:
         names.append("tool_choice")
     if api == COMPLETION and call.get("logprobs") not in (None, False):
         names.append("logprobs")  # they come with offsets into the text
-    if names:
-        raise CannotContinue(f"it has {names[0][:40]!r}", True)
+    return f"it has {names[0][:40]!r}" if names else ""
 
 
-def continued(
-    call: JsonObject, api: bytes, engine: Engine, reasoning: str, text: str
-) -> JsonObject:
-    """Return the call whose prompt ends with the partial answer."""
-    call = call.copy()
+def extend(api: bytes, engine: Engine, reasoning: str, text: str, call: JsonObject) -> None:
+    """Have the call's prompt end with the partial answer."""
     if api == COMPLETION:
-        call.set("prompt", call.get("prompt") + text)
-        return call
+        return call.set("prompt", call.get("prompt") + text)
     messages = call.get("messages")
     is_open = engine.prefills or api == MESSAGE or call.get("continue_final_message") is True
     if is_open and _field(messages[-1], "role") == "assistant":
@@ -106,10 +105,9 @@ def continued(
         call.set("continue_final_message", True)
         call.set("add_generation_prompt", False)
     call.set("messages", messages)
-    return call
 
 
-def shorten(call: JsonObject, api: bytes, engine: Engine, kept: int) -> bool:
+def shorten(api: bytes, engine: Engine, kept: int, call: JsonObject) -> bool:
     """Take the tokens that are written off the call's limits. Return False if none are left."""
     limits = {name: limit for name in _LIMITS if type(limit := call.get(name)) is int}
     if api == COMPLETION and engine.completion_limit and "max_tokens" not in call:
@@ -121,10 +119,6 @@ def shorten(call: JsonObject, api: bytes, engine: Engine, kept: int) -> bool:
     if type(least := call.get("min_tokens")) is int:
         call.set("min_tokens", max(least - kept, 0))
     return True
-
-
-def asks_for_usage(call: JsonObject) -> bool:
-    return bool(_field(call.get("stream_options"), "include_usage"))
 
 
 def _text_of(content: object) -> str:

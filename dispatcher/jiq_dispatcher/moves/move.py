@@ -1,19 +1,21 @@
 """One request's part in moves: what is kept for the next, and how that is prepared."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Final
 
 from jiq_common.api.engines import Engine
 from jiq_common.api.events import Event
 from jiq_common.core.dispatcher.moves import History
+from jiq_dispatcher.bodies.jobs import Outcome
 from jiq_dispatcher.bodies.spool.budget import Budget
 from jiq_dispatcher.edits.answer import Answer
 from jiq_dispatcher.edits.edit import Sequel
-from jiq_dispatcher.edits.json_object import JsonObject
+from jiq_dispatcher.edits.request import Work
 from jiq_dispatcher.edits.room import Room
 from jiq_dispatcher.moves import calls
 from jiq_dispatcher.moves.blocks import Blocks
-from jiq_dispatcher.moves.calls import CannotContinue
+from jiq_dispatcher.moves.calls import CannotContinue, Facts
 from jiq_dispatcher.moves.chunks import Chunks
 from jiq_dispatcher.moves.templates import Post, Renderer
 from jiq_dispatcher.moves.transcript import Transcript
@@ -30,19 +32,20 @@ class Move(Sequel):
         self.history = History()
         self.is_granted = False  # the attempt that is ending will be followed by another
         self.cause = ""  # of a move that has yet to reach its server
-        self.call: JsonObject | None = None  # as the first server got it, once that is needed
+        self.call: bytes | None = None  # as the first server got it, once that is needed
         self.refusals = 0  # by servers that could not go on
+        self.api = calls.api_of(path)
         self._answer = answer
-        self._api = calls.api_of(path)
+        self._facts = Facts(None, True, False, "")
         self._may_move: Callable[[bool], bool] | None = may_move
         self._room = Room(memory)
         self._is_over = self._is_counted = False
         self._transcript = self._new_transcript()
 
     def _new_transcript(self) -> Transcript:
-        if self._api == calls.MESSAGE:
+        if self.api == calls.MESSAGE:
             return Blocks(self._room)
-        return Chunks(self._room, self._api == calls.CHAT) if self._api else Transcript(self._room)
+        return Chunks(self._room, self.api == calls.CHAT) if self.api else Transcript(self._room)
 
     # What the answer calls
 
@@ -64,9 +67,7 @@ class Move(Sequel):
         if knows:
             usage.prompt_tokens, usage.completion_tokens = transcript.prompt_tokens, transcript.kept
             usage.estimated = False
-        return transcript.closing(
-            knows and self.call is not None and calls.asks_for_usage(self.call)
-        )
+        return transcript.closing(knows and self._facts.asks_for_usage)
 
     def start_over(self) -> None:
         self._transcript = self._new_transcript()
@@ -103,29 +104,35 @@ class Move(Sequel):
         if self._answer.has_answered:
             self._transcript.resume(0, 0)
 
-    def keep(self, call: JsonObject | None, size: int) -> None:
-        """Take the request's body, of `size` bytes. Raise CannotContinue if it is of no use."""
-        if call is None or not self._room.take(size):
+    def keep(self, examined: Outcome) -> None:
+        """Take the request's body. Raise CannotContinue if it is of no use."""
+        if examined.result is None:
+            raise CannotContinue("its body has too many values, or was not kept", True)
+        if not self._room.take(len(examined.body)):
             raise CannotContinue("there is no room to keep its body", True)
-        self.call = call
-        if not calls.has_one_choice(call):
+        self.call, self._facts = examined.body, examined.result
+        if not self._facts.has_one_choice:
             self._transcript.is_finished = False  # one of its choices is, at most
-        calls.check_call(call, self._api)
+        if self._facts.obstacle:
+            raise CannotContinue(self._facts.obstacle, True)
 
-    async def next_body(self, engine: Engine, post: Post) -> bytes | None:
+    async def next_body(self, engine: Engine, post: Post, work: Work) -> bytes | None:
         """Return the call that makes this server go on, or None if nothing is left to write."""
-        assert self.call is not None
+        call = self.call
+        assert call is not None
         transcript = self._transcript
         reasoning, text = transcript.reasoning.rstrip(), transcript.text.rstrip()
         if not transcript.can_continue:
             raise CannotContinue("its text cannot be read", True)
-        renderer = Renderer(engine, post)
-        prompt, kept = await renderer.count(self.call, self._api, reasoning, text)
+        if not engine.renders:
+            raise CannotContinue("its engine is not known to go on from a partial answer")
+        renderer = Renderer(engine, self._facts.model, post, work)
+        longer = await renderer.extended(call, self.api, reasoning, text)
+        prompt, kept = await renderer.count(call, longer, self.api, reasoning, text)
         tail = transcript.text[len(text) :] if text else transcript.reasoning[len(reasoning) :]
         if transcript.is_finished and tail:  # no server will write that again
-            kept += await renderer.tokenize(tail, self.call, special=False)
+            kept += await renderer.tokenize(tail)
+        shortened = await renderer.apply(longer, partial(calls.shorten, self.api, engine, kept))
         transcript.resume(kept, prompt)
-        call = calls.continued(self.call, self._api, engine, reasoning, text)
-        has_room = calls.shorten(call, self._api, engine, kept)
-        self._is_over = self._is_counted = transcript.is_finished or not has_room
-        return None if self._is_over else call.encode()
+        self._is_over = self._is_counted = transcript.is_finished or not shortened.result
+        return None if self._is_over else shortened.body

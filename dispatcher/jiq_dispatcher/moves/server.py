@@ -2,7 +2,7 @@
 
 import asyncio
 from functools import partial
-from typing import Any, Final
+from typing import Final
 
 from jiq_common import causes
 from jiq_common.api.calls import MODELS_PATH
@@ -14,7 +14,6 @@ from jiq_common.http.head import RequestHead
 from jiq_common.http.hop import SLOT_FREE_FIELD
 from jiq_dispatcher.backends.hops import Hop
 from jiq_dispatcher.bodies.whole import MAX_BODY
-from jiq_dispatcher.edits.json_object import loads
 from jiq_dispatcher.moves.calls import CannotContinue
 
 ASK_FOR: Final = 10.0  # seconds
@@ -51,16 +50,15 @@ class Server:
         except ValueError:
             raise CannotContinue("it lists no models, so its engine is unknown") from None
 
-    async def post(self, path: bytes, body: bytes) -> dict[str, Any]:
+    async def post(self, path: bytes, body: bytes) -> bytes:
         answer = await self._ask(path, _JSON % len(body), body)
         if not answer.sent or answer.status == 503:
             raise NoAnswer(causes.UNREACHABLE)
         if not answer.status or answer.status == 502:  # the prompt may be what has ended it
             raise NoAnswer(causes.DROPPED)
-        found = loads(answer.body) if answer.status == 200 else None
-        if not isinstance(found, dict):
+        if answer.status != 200:
             raise CannotContinue(f"it answers POST {path.decode()} with {answer.status}")
-        return found
+        return answer.body
 
     async def _ask(self, path: bytes, fields: bytes, body: bytes) -> Fetch:
         answer = await self._client.ask(path, self._fields + fields, body, most=MAX_BODY)

@@ -1,18 +1,18 @@
 """The means by which a stage changes a request's body, and reads and changes its answer."""
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from jiq_common import causes
-from jiq_dispatcher.bodies.jobs import Outcome
+from jiq_common.http.body import Body
+from jiq_dispatcher.bodies.jobs import Job, Outcome
 from jiq_dispatcher.bodies.spool.budget import Spool
 from jiq_dispatcher.bodies.spool.upload import Upload
-from jiq_dispatcher.bodies.whole import WholeBodies
+from jiq_dispatcher.bodies.whole import WholeBodies, coding_of
 from jiq_dispatcher.edits.answer import Answer
 from jiq_dispatcher.edits.meter import BYTES_PER_TOKEN
-from jiq_dispatcher.edits.request import Change, job_for, replace_body
+from jiq_dispatcher.edits.request import Change, body_of, job_for, replace_body
 from jiq_dispatcher.pipeline.read import SMALL_BODY
 from jiq_dispatcher.pipeline.ticket import CLOSED, Ticket
 
@@ -31,17 +31,26 @@ class Edits:
         returns what a stage's `run` would.
         """
         done = partial(self._on_outcome, ticket, then, otherwise)
-        task = self.read_request(ticket, change, done)
+        job = job_for(change, coding_of(ticket.exchange.head))
+        task = self._bodies.work_on(ticket.exchange.body, job, done)
         if task is not None:  # else the ticket has gone on, and a later stage may have a task
             ticket.task = task
         return False
 
-    def read_request(
-        self, ticket: Ticket, change: Change, then: Callable[[Outcome], None]
-    ) -> "asyncio.Task[None] | None":
-        """Leave the request as it is. Cancel the task, if there is one, to hear nothing."""
+    async def read_request(self, ticket: Ticket, change: Change) -> Outcome:
+        """Leave the request as it is."""
         exchange = ticket.exchange
-        return self._bodies.work_on(exchange.body, job_for(exchange.head, change), then)
+        return await self._outcome(exchange.body, job_for(change, coding_of(exchange.head)))
+
+    async def work(self, data: bytes, change: Change) -> Outcome:
+        return await self._outcome(body_of(data), job_for(change))
+
+    async def _outcome(self, body: Body | None, job: Job) -> Outcome:
+        outcomes: list[Outcome] = []
+        task = self._bodies.work_on(body, job, outcomes.append)
+        if task is not None:
+            await task
+        return outcomes[0]
 
     def _on_outcome(
         self, ticket: Ticket, then: Callable[[Any], None], otherwise: str, outcome: Outcome

@@ -19,11 +19,9 @@ from jiq_common.core.dispatcher.moves import Moves
 from jiq_common.core.model.power import ON
 from jiq_common.core.model.worker import UNLINKED, Worker
 from jiq_dispatcher.backends.hops import Hop
-from jiq_dispatcher.bodies.jobs import Outcome
 from jiq_dispatcher.bodies.spool.budget import Spool
 from jiq_dispatcher.config.settings import Settings
-from jiq_dispatcher.edits.json_object import read_object
-from jiq_dispatcher.moves.calls import CannotContinue, is_harmless, is_light
+from jiq_dispatcher.moves.calls import CannotContinue, examine, is_harmless
 from jiq_dispatcher.moves.move import Move
 from jiq_dispatcher.moves.server import ASK_FOR, Engines, NoAnswer, Server
 from jiq_dispatcher.pipeline.edits import Edits
@@ -99,25 +97,15 @@ class Mover:
         exchange, relay, hop = ticket.exchange, self._settings.relay, ticket.hop
         assert isinstance(hop, Hop)
         if move.call is None:
-            await self._keep_call(ticket, move)
+            move.keep(await self._edits.read_request(ticket, partial(examine, move.api)))
         server = Server(hop, exchange.head, relay.connect_timeout)
         engine = await self._engines.of(server)
         try:
             # A server that sleeps has to wake first.
             async with asyncio.timeout(ASK_FOR if worker.power == ON else relay.response_timeout):
-                return await move.next_body(engine, server.post)
+                return await move.next_body(engine, server.post, self._edits.work)
         except TimeoutError:
             raise NoAnswer(causes.DROPPED) from None
-
-    async def _keep_call(self, ticket: Ticket, move: Move) -> None:
-        read: asyncio.Queue[Outcome] = asyncio.Queue()
-        reading = self._edits.read_request(ticket, is_light, read.put_nowait)
-        if reading is not None:
-            await reading
-        body = read.get_nowait().body
-        if not body:
-            raise CannotContinue("its body has too many values, or was not kept", True)
-        move.keep(read_object(body), len(body))
 
     def _on_prepared(
         self,
