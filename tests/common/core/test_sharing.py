@@ -5,6 +5,8 @@ from dataclasses import replace
 import pytest
 
 from jiq_common.causes import QUEUE_TIMEOUT, UNREACHABLE
+from jiq_common.core.messages import LENT, Loan
+from jiq_common.core.model.service_class import ServiceClass
 from jiq_common.core.slots.quorum import INFORMED, LEASE
 from tests.support.shared_cluster import SharedCluster
 
@@ -467,3 +469,62 @@ def test_it_is_taken_by_the_next_if_the_first_is_paused():
     cluster.paused.add("d4")
     cluster.advance(8)
     assert [name for name, _ in cluster.running] == ["d3"]
+
+
+def lent_to_d1_while_d2_hears_only_the_lender():
+    cluster = SharedCluster(dispatchers=3, backends=1, strict=False, ordered=True)
+    first = cluster.ask("d0")
+    cluster.ask("d1")
+    cluster.advance(0.2)
+    cluster.ask("d2")
+    cluster.finish(first)
+    hear_all_but(cluster, ("d1", "d2"))
+    assert cluster.cores["d2"].workers["b0"].others == 0
+    return cluster
+
+
+def hear_all_but(cluster, late):
+    """The loan is taken, and then the lender's count of it ends."""
+    for _ in range(2):
+        cluster.advance(0.005, settle=False)
+        while wires := [wire for wire in cluster.busy_wires() if wire != late]:
+            cluster.deliver(wires[0])
+
+
+def test_a_slot_that_changes_hands_is_not_taken_for_free_by_one_who_hears_the_lender_first():
+    cluster = lent_to_d1_while_d2_hears_only_the_lender()
+    cluster.settle()
+    cluster.advance(1)
+    assert [name for name, _ in cluster.running] == ["d1"]
+
+
+def test_the_wait_for_a_free_slot_starts_anew_once_it_has_been_taken():
+    cluster = lent_to_d1_while_d2_hears_only_the_lender()
+    cluster.ask("d0", service_class=ServiceClass(priority=1))
+    cluster.advance(0.1)
+    cluster.finish(cluster.running[0][1])
+    hear_all_but(cluster, ("d0", "d2"))
+    assert cluster.cores["d2"].workers["b0"].others == 0
+    cluster.advance(0.01, settle=False)
+    assert [name for name, _ in cluster.running] == ["d0"]
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_a_slot_is_not_lent_again_to_those_who_have_returned_it(strict):
+    cluster = SharedCluster(dispatchers=4, strict=strict, ordered=True)
+    first, _ = cluster.ask("d0"), cluster.ask("d0")
+    for name in ["d1", "d2"]:
+        cluster.cores[name].backends.set_health(cluster.now, first.attempt.worker.name, False)
+        for _ in range(50):
+            cluster.ask(name, service_class=ServiceClass(priority=1))
+    last = cluster.ask("d3")
+    cluster.advance(0.1)
+    cluster.finish(first)
+    borrowers = []
+    while wires := cluster.busy_wires():
+        message = cluster.wires[wires[0]][0]
+        if isinstance(message, Loan) and message.stage == LENT:
+            borrowers.append(wires[0][1])
+        cluster.deliver(wires[0])
+    cluster.settle()
+    assert sorted(borrowers) == ["d1", "d2", "d3"] and cluster.is_running(last)

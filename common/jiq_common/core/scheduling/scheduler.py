@@ -22,6 +22,7 @@ from jiq_common.core.slots.slot import Slot
 from jiq_common.core.slots.source import SlotTaker
 
 SENIORITY: Final = 0.5  # service times by which a peer's request must be older than ours to win
+MAX_SKEW: Final = 0.02  # seconds allowed between two peers' news of one loan
 
 
 class Scheduler(SlotTaker):
@@ -45,7 +46,7 @@ class Scheduler(SlotTaker):
         self._holds = holds
         self._wants = wants
         self._waiting = waiting
-        self._left_to_peers: dict[Worker, float] = {}  # free slots, and until when
+        self._room_since: dict[Worker, float] = {}  # of those whose room is left to the peers
 
     # Joining the queue
 
@@ -145,18 +146,6 @@ class Scheduler(SlotTaker):
         return request is not None
 
     def fill(self, now: float, worker: Worker) -> None:
-        self._fill(now, worker, True)
-
-    def take_what_peers_left(self, now: float) -> None:
-        """The peer whose turn it was may have stopped waiting, or be paused."""
-        for worker, until in list(self._left_to_peers.items()):
-            if until > now:
-                self._queue.look_at(until)
-            else:
-                del self._left_to_peers[worker]
-                self._fill(now, worker, False)
-
-    def _fill(self, now: float, worker: Worker, in_turn: bool) -> None:
         rule = self.rule
         while rule is not None and self._queue.size:
             subqueue = self._next(now, rule, worker, worker.token_keys())
@@ -165,24 +154,39 @@ class Scheduler(SlotTaker):
             pool = self._pools.for_request(subqueue.head())
             best = pool.loads.soonest(now, pool.awake, len(pool.awake)) if pool.awake else worker
             if not (best.eligible and self._attempts.has_room(now, pool, best)):
-                self._left_to_peers.pop(worker, None)
                 return
-            if in_turn and self._leaves_to_peers(now, worker, subqueue, pool):
+            if self._leaves_to_peers(now, best, subqueue, pool):
+                self._room_since.setdefault(worker, now)  # it may be the best by then
                 return
             self._attempts.assign(now, self._take(now, rule, subqueue), best, "waited")
+
+    def take_what_peers_left(self, now: float) -> None:
+        """The peer whose turn it was may have stopped waiting, or be paused."""
+        for worker in list(self._room_since):
+            self.fill(now, worker)
+
+    def forget_taken(self) -> None:
+        if self._room_since:
+            for worker in list(self._room_since):
+                has_room = worker.eligible and worker.in_flight + worker.others < worker.limit
+                if not (has_room and self._queue.size):
+                    del self._room_since[worker]
 
     def _leaves_to_peers(self, now: float, worker: Worker, ours: Subqueue, pool: Pool) -> bool:
         """All dispatchers see a slot that nobody has lent, and with no vote all would take it.
 
         Work that is held back waits at all of them for long, so they go by priority and name.
+        Even the first waits a moment, since a slot that has been lent looks free if the lender's
+        count arrives before the borrower's.
         """
         if not (self._wants.pending and ours.head().attempt.waiting().held):
             return False
+        turn = ask_interval(pool)
         ahead = self._wants.peers_ahead(worker.token_keys(), ours.priority)
-        if ahead:
-            until = self._left_to_peers.setdefault(worker, now + ahead * ask_interval(pool))
+        until = self._room_since.setdefault(worker, now) + min(turn / 4, MAX_SKEW) + ahead * turn
+        if until > now:
             self._queue.look_at(until)
-        return ahead > 0
+        return until > now
 
     def _next(self, now: float, rule: WaitRule, worker: Worker, keys: list[str]) -> Subqueue | None:
         """The subqueue that gets this worker's free slot."""
@@ -201,7 +205,7 @@ class Scheduler(SlotTaker):
         """Give the slot to a peer, if it has a request that outranks ours."""
         pool = self._pools.get(EVERYONE if ours is None else ours.pool)
         margin = SENIORITY * pool.loads.service_time.mean
-        theirs = self._wants.first(now, slot.keys, ask_interval(pool), margin)
+        theirs = self._wants.first(now, slot.keys, ask_interval(pool), margin, slot)
         if theirs is None or (ours is not None and not theirs.outranks(now, ours, margin)):
             return False
         by_share = ours is not None and ours.priority == theirs.priority and ours.account(now)

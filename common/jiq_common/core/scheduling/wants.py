@@ -186,7 +186,9 @@ class Wants(Topic):
             count -= 1
         return count
 
-    def first(self, now: float, keys: list[str], lasts: float, margin: float) -> PendingWant | None:
+    def first(
+        self, now: float, keys: list[str], lasts: float, margin: float, slot: Slot | None = None
+    ) -> PendingWant | None:
         """The want whose turn it is. Of those about as old, the freshest is likeliest unmet."""
         best: PendingWant | None = None
         awaited = self._peers.awaited
@@ -199,6 +201,8 @@ class Wants(Topic):
                     self.forget(pending.id)
                 elif awaited and now - awaited.get(pending.path[0], now) > lasts:
                     continue  # it may be paused, and would keep every slot that it is lent
+                elif slot is not None and slot.was_returned_by(pending.path[0]):
+                    continue
                 elif best is None or pending.outranks(now, best, margin):
                     best = pending
         return best

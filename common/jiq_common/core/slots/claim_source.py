@@ -27,17 +27,25 @@ from jiq_common.core.structures.sampling import Uniform
 
 LOAN_TIME: Final = 1.0  # seconds, after which a loan that got no answer is over
 NEARLY_FULL: Final = 0.75  # of a backend's slots; beyond that, each change is told at once
+_NO_PEERS: Final[list[str]] = []
 
 
 class FreedSlot(Slot):
-    __slots__ = ("number",)
+    __slots__ = ("number", "returners")
 
-    def __init__(self, now: float, worker: Worker, number: int, lender: str = "") -> None:
+    def __init__(
+        self, now: float, worker: Worker, number: int, returners: list[str], lender: str = ""
+    ) -> None:
         Slot.__init__(self, now, worker, True, lender)
+        self.returners = returners  # the peers that could not use it
         self.number = number  # of the claim or the loan; 0 for a slot that we only count
 
     def can_be_lent(self) -> bool:
         return not self.lender  # only the dispatcher that holds a slot can pass it on
+
+    def was_returned_by(self, peer: str) -> bool:
+        """A peer's requests may wait on though it has no use for this backend."""
+        return peer in self.returners
 
 
 class _Loan:
@@ -68,7 +76,9 @@ class ClaimSource(SlotSource, Topic):
         self._sent = sent
         self._counted: dict[Request, None] = {}
         self._loans: dict[int, _Loan] = {}  # of counted slots, by number
-        self._ended: list[tuple[Worker, int]] = []  # with the number of the claim, if any
+        self._returners: dict[int, list[str]] = {}  # of slots that are lent anew, by number
+        # With the number of the claim, if any, and the peers that have returned the slot
+        self._ended: list[tuple[Worker, int, list[str]]] = []
 
     def activate(self) -> None:
         self.active = self.unsettled = True
@@ -121,9 +131,9 @@ class ClaimSource(SlotSource, Topic):
                 self.learned.ended(now, request, worker, cause == causes.OK)
             self._counts.change(now, worker.name, -1, self._due(now, request, worker))
             if worker.limit != UNLIMITED:
-                self._ended.append((worker, 0))
+                self._ended.append((worker, 0, _NO_PEERS))
         elif number := self._claims.ended(now, request):
-            self._ended.append((worker, number))
+            self._ended.append((worker, number, _NO_PEERS))
 
     def _due(self, now: float, request: Request, worker: Worker) -> float:
         load = worker.in_flight + worker.others
@@ -145,8 +155,8 @@ class ClaimSource(SlotSource, Topic):
     def pass_on(self, now: float) -> bool:
         freed = self.ledger.freed
         if self._ended:
-            holder, number = self._ended.pop()
-            self._offer_own(now, holder, number)
+            holder, number, returners = self._ended.pop()
+            self._offer_own(now, holder, number, returners)
         elif freed:
             worker = self._pools.workers.get(freed.pop())
             if worker is not None:
@@ -159,16 +169,18 @@ class ClaimSource(SlotSource, Topic):
                     each.name for each in workers if each.in_flight + each.others < each.limit
                 ]
         else:
+            self.taker.forget_taken()
             return False
         return True
 
-    def _offer_own(self, now: float, worker: Worker, number: int) -> None:
+    def _offer_own(self, now: float, worker: Worker, number: int, returners: list[str]) -> None:
         """Give a slot whose request has ended to one that waits, or else let it go."""
         if number:
             usable = self._is_capped(worker) and self._claims.is_usable(now, number, worker)
         else:
             usable = not self.strict and worker.in_flight + worker.others < worker.limit
-        if usable and worker.eligible and self.taker.offer(now, FreedSlot(now, worker, number)):
+        usable = usable and worker.eligible
+        if usable and self.taker.offer(now, FreedSlot(now, worker, number, returners)):
             return
         if number:
             self._claims.release(now, number)
@@ -188,6 +200,8 @@ class ClaimSource(SlotSource, Topic):
             self._loans[number] = _Loan(backend, now + LOAN_TIME, slack)
             self._counts.change(now, backend, 1, AT_ONCE)
             self.ledger.count(backend, 1)
+        if slot.returners:
+            self._returners[number] = slot.returners
         self._peers.send(borrower, Loan(backend, number, LENT))
         return True
 
@@ -197,7 +211,7 @@ class ClaimSource(SlotSource, Topic):
         if message.stage == LENT:
             usable = self.active and worker is not None and worker.eligible
             if worker is None or not (
-                usable and self.taker.offer(now, FreedSlot(now, worker, number, peer))
+                usable and self.taker.offer(now, FreedSlot(now, worker, number, _NO_PEERS, peer))
             ):
                 self._peers.send(peer, Loan(message.backend, number, RETURNED))
             return
@@ -205,7 +219,8 @@ class ClaimSource(SlotSource, Topic):
         if loan is not None:
             self._end_loan(now, number, now + loan.slack if message.stage == TAKEN else AT_ONCE)
         if message.stage == RETURNED and worker is not None:
-            self._ended.append((worker, 0 if loan is not None else number))
+            returners = [*self._returners.pop(number, _NO_PEERS), peer]
+            self._ended.append((worker, 0 if loan is not None else number, returners))
         elif loan is None:
             self._claims.release(now, number)
 
@@ -215,6 +230,7 @@ class ClaimSource(SlotSource, Topic):
         return bool(self._loans) or self.taker.wants_slots()
 
     def beat(self, now: float) -> None:
+        self._returners.clear()  # most were taken, and any other is at worst offered once more
         for number, loan in list(self._loans.items()):
             if loan.until <= now:
                 self._end_loan(now, number, AT_ONCE)

@@ -18,3 +18,6 @@ class Slot(Keyed):
 
     def can_be_lent(self) -> bool:
         return True
+
+    def was_returned_by(self, peer: str) -> bool:
+        return False

@@ -23,6 +23,9 @@ class SlotTaker:
     def fill(self, now: float, worker: Worker) -> None:
         """The worker may have free slots, which are there for any dispatcher to take."""
 
+    def forget_taken(self) -> None:
+        """An event has ended, in which any dispatcher may have taken such slots."""
+
 
 class SlotSource:
     """After each event, if `unsettled`, the core empties `denied` and calls `pass_on`."""
