@@ -18,8 +18,8 @@ from jiq_cli.cluster.local import LocalCluster
 from jiq_common.workload.prompts.text import DEFAULT_MODEL
 from tests.support.tenants import bearer, tenants
 
-DISPATCHERS = 8
-SECONDS = 6 if QUICK else 12
+DISPATCHERS = 3 if QUICK else 8
+SECONDS = 2 if QUICK else 12
 MODES = {"With sidecars": False, "Without": True}
 CHAT = "/v1/chat/completions"
 STEP = "1ms"

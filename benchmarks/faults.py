@@ -9,7 +9,7 @@ from benchmarks.support import fault_runs as runs
 from benchmarks.support.compiled import compiled_environment
 from jiq_common.net.loop import run
 
-WORKERS, DISPATCHERS, SLOTS = (3 if QUICK else 8), 3, 4
+WORKERS, DISPATCHERS, SLOTS = (3, 2, 4) if QUICK else (8, 3, 4)
 QUEUE_LIMIT = 16
 HOLD = 0.5 if QUICK else 1.0
 FAILING_FOR = 4 if QUICK else 30

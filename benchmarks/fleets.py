@@ -13,7 +13,7 @@ from benchmarks.support.fleets_plot import Bar, Panel, draw
 from jiq_common.workload.jobs import SyntheticWorkload
 from jiq_common.workload.service import parse_service
 
-ALL_CORES, FLEET, LOAD = 64, 8, 0.9
+ALL_CORES, FLEET, LOAD = (16, 2, 0.9) if QUICK else (64, 8, 0.9)
 SERVICE = parse_service("exp:500ms" if QUICK else "exp:100ms")
 JOBS = SyntheticWorkload(SERVICE, LOAD * ALL_CORES / SERVICE.mean)
 SIDECARS_PER_PROCESS = 16  # a process each would be more than two cores can carry
@@ -60,8 +60,7 @@ def main():
     rows.append(["The work alone", *map(millis, alone), ""])
     draw(
         picture("fleets.png"),
-        title=f"On busy servers of one core, eight dispatchers answer {gain(HAPROXY, PLAIN):.1f}× "
-        "sooner than eight HAProxy",
+        title=f"On busy one-core servers, jiq answers {gain(HAPROXY, PLAIN):.1f}× sooner than HAProxy",
         subtitle=f"The same {len(work):,} live requests keep {ALL_CORES} servers {LOAD:.0%} busy. "
         f"On servers of four cores the gain is {gain(WIDE_HAPROXY, WIDE_PLAIN):.1f}×.",
         bars=[Bar(each.name, each.how, times[each], kind) for each, kind in ONE_CORE.items()],

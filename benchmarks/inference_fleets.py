@@ -10,9 +10,10 @@ from benchmarks.support.contests import Contender, dispatchers, in_rounds, label
 from benchmarks.support.fleets_plot import Bar, Panel, draw
 from jiq_common.workload.prompts.chats import parse_chats
 
-SERVERS, FLEET, RATE, LIGHT_RATE, THINK = 8, 8, 100, 50, 2
+SERVERS, THINK = 8, 2
+FLEET, RATE, LIGHT_RATE = (2, 20, 10) if QUICK else (8, 100, 50)
 # The warm-up is as long as a conversation, so that the caches hold the earlier turns.
-WARMUP, SECONDS = (4, 6) if QUICK else (12, 24)
+WARMUP, SECONDS = (2, 4) if QUICK else (12, 24)
 # Only the first and the last token are timed, and the events between them cost processor time.
 EMULATED = partial(synthetic, SERVERS, "--api", "openai", "--stream-interval", "250ms")
 # Made-up sessions are numbered in order, which a plain hash would deal out in turn.
@@ -62,7 +63,7 @@ def main():
     ]
     draw(
         picture("inference.png"),
-        title=f"Chats take {gain[MESH]:.1f}× as long behind eight smg routers, "
+        title=f"Chats take {gain[MESH]:.1f}× as long behind smg as behind jiq, "
         f"and {gain[HASHING]:.2f}× with session hashing",
         subtitle=f"The same {seen[OURS].requests:,} live requests go to {SERVERS} emulated "
         "inference servers (no GPU). Each request meets a random balancer.",

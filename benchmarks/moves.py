@@ -12,14 +12,14 @@ from time import monotonic
 
 import aiohttp
 
-from benchmarks.report import publish, table
+from benchmarks.report import QUICK, publish, table
 from benchmarks.support import peers
 from benchmarks.support.compiled import compiled_environment
 from jiq_cli.cluster.live_run import entrances
 from jiq_cli.cluster.local import LocalCluster
 from jiq_common.workload.prompts.text import text_after, text_of
 
-STREAMS, HOSTS, SERVERS_A_HOST, DISPATCHERS = 500, 4, 2, 2
+STREAMS, HOSTS, SERVERS_A_HOST, DISPATCHERS = (40 if QUICK else 500), 4, 2, 2
 PROMPT, ANSWER = 500, 900  # tokens
 
 

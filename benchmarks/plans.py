@@ -23,7 +23,7 @@ from benchmarks.support.peers import free_port, nginx, serving
 from jiq_common.core.policies.registry import DEFAULT_POLICY
 from jiq_common.units import format_duration
 
-SERVERS, PROCESSES, BALANCERS = 10, 3, 2
+SERVERS, PROCESSES, BALANCERS = (4 if QUICK else 10), 3, 2
 MEAN_WORK, SIGMA = 0.2, 0.7
 QUIET_LOAD, PEAK_LOAD = 0.25, 0.85
 SECONDS = 10 if QUICK else 30

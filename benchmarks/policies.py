@@ -9,11 +9,11 @@ from benchmarks.report import QUICK, publish, table
 from benchmarks.support.simulations import simulate_all
 
 OURS, USUAL, PROBING, IDEAL = "jiq-borrow", "least-conn", "sq", "omniscient-jsq"
-DELAY, JOBS = 0.002, 200_000
+DELAY, JOBS = 0.002, 100_000
 COMMON = {"delay": DELAY, "jobs": JOBS, "warmup_jobs": JOBS // 5, "service": "exp"}
 BASE = COMMON | {"workers": 64, "dispatchers": 8, "load": 0.9}
 CASES = {
-    "Nothing": {},
+    "The base case": {},
     "50% busy": {"load": 0.5},
     "2 balancers": {"dispatchers": 2},
     "1 balancer": {"dispatchers": 1},
@@ -42,7 +42,7 @@ def chosen_cases():
     policies = (OURS, USUAL, PROBING, IDEAL)
     results = under(policies, {name: BASE | change for name, change in CASES.items()})
     rows = [[name, *(f"{each.mean:.2f}" for each in row)] for name, row in results.items()]
-    return table(["What differs", "jiq", "Least connections", "Two probes", "All-seeing"], rows)
+    return table(["Case", "jiq", "Least connections", "Two probes", "All-seeing"], rows)
 
 
 def draw_cluster(seed):

@@ -69,12 +69,13 @@ def in_rounds(
         busiest = max(busiest, busy)
         for each in contenders:
             summary = results[each].summary
-            if summary.errors:
-                raise SystemExit(f"requests failed through {each.name}: {summary.error_kinds}")
-            print(*each[:2], summary.mean, f"{busy:.0%} busy", *summary.warnings, file=sys.stderr)
+            remarks = f"{summary.mean} s, {busy:.0%} busy", *summary.warnings
+            print(label(each, results[each]), *remarks, file=sys.stderr)
     return results, busiest
 
 
 def label(contender: Contender, result: LoadResult) -> str:
-    late = " (generator fell behind)" * result.summary.fell_behind
-    return f"{contender.name}, {contender.how}{late}"
+    summary = result.summary
+    late = " (generator fell behind)" * summary.fell_behind
+    failed = f" (**{summary.errors:,} failed**)" * bool(summary.errors)
+    return f"{contender.name}, {contender.how}{late}{failed}"

@@ -9,29 +9,20 @@ from pathlib import Path
 
 import numpy as np
 
-import jiq_cli
-from benchmarks.support import fleet_model
 from benchmarks.support.fleet_model import Fleet, draw_fleet, least_count, write_logs
 from jiq_cli.main import run
-from jiq_lab import compare
 from jiq_lab.compare.seeds import measure
 from jiq_lab.compare.verdict import judge
-from jiq_lab.runner.journal import Journal
 from jiq_lab.runner.runner import Runner
 from jiq_lab.simulator.scenario import Scenario
 from jiq_lab.traces.trace import Trace
 
 LEAD = 0.1
-JOURNAL = Path(__file__).parents[2] / "build" / "random_fleets.jsonl"
 
 
 def print_trials(first: int, count: int, processes: int | None = None) -> None:
-    """Results are kept while the code is unchanged, so an interrupted run goes on."""
-    folders = (Path(package.__file__).parent for package in (compare, jiq_cli))
-    code = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
-    journal = Journal(JOURNAL, [*code, Path(fleet_model.__file__), Path(__file__)])
     with Runner(processes=processes) as runner:
-        print(json.dumps(runner.map(trial, range(first, first + count), journal=journal)))
+        print(json.dumps(runner.map(trial, range(first, first + count))))
 
 
 def trial(seed: int) -> dict:

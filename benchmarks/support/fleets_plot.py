@@ -55,7 +55,7 @@ def draw(
                 transform=beside["transform"],
             )  # fmt: skip
             right.text(
-                1, row, "a lone balancer\nsees every request", size=9.5, color=FAINT,
+                1, rule + 0.2, "a lone balancer sees every request", size=9.5, color=FAINT,
                 style="italic", ha="right", va="center", transform=right.get_yaxis_transform(),
             )  # fmt: skip
     figure.savefig(path, dpi=180, metadata={"Software": None})

@@ -14,6 +14,7 @@ from http.client import HTTPConnection
 from itertools import takewhile
 from random import Random
 
+from benchmarks.report import QUICK
 from benchmarks.support.contests import synthetic
 from benchmarks.support.open_loop import Call, cost_of_each
 from benchmarks.support.peers import _accepts, free_ports, haproxy, serving
@@ -23,8 +24,8 @@ from jiq_common.workload.prompts.chats import each_turn, parse_chats
 from jiq_common.workload.prompts.text import DEFAULT_MODEL, text_of
 
 SERVERS = 64
-RATE, SERVICE = 288, 0.2  # load 0.9 on servers of one slot
-CHATS = "rate=120,think=2,system=500,document=1000"
+RATE, SERVICE = (57.6, 1.0) if QUICK else (288, 0.2)  # load 0.9 on servers of one slot
+CHATS = f"rate={20 if QUICK else 120},think=2,system=500,document=1000"
 TENANTS = 8
 CHAT_OPTIONS = (
     *("--api", "openai", "--slots", "2"),

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from random import Random
 
 import psutil
 
@@ -45,7 +46,9 @@ def free_port() -> int:
 
 def free_ports(count: int) -> int:
     """The first of `count` free ports in a row, below those that the system hands out."""
-    for first in range(20_000, 32_000 - count, count):
+    firsts = range(20_000, 32_000 - count, count)
+    # In random order, or two processes that look at once would pick the same.
+    for first in Random().sample(firsts, len(firsts)):
         with suppress(OSError), ExitStack() as held:
             for port in range(first, first + count):
                 held.enter_context(socket.create_server(("127.0.0.1", port)))
