@@ -60,7 +60,8 @@ def main():
     rows.append(["The work alone", *map(millis, alone), ""])
     draw(
         picture("fleets.png"),
-        title=f"On busy one-core servers, jiq answers {gain(HAPROXY, PLAIN):.1f}× sooner than HAProxy",
+        title=f"On busy one-core servers, jiq answers {gain(HAPROXY, PLAIN):.1f}× sooner "
+        "than HAProxy",
         subtitle=f"The same {len(work):,} live requests keep {ALL_CORES} servers {LOAD:.0%} busy. "
         f"On servers of four cores the gain is {gain(WIDE_HAPROXY, WIDE_PLAIN):.1f}×.",
         bars=[Bar(each.name, each.how, times[each], kind) for each, kind in ONE_CORE.items()],

@@ -5,6 +5,7 @@ are kept in the user's cache by the hash of their source, so that checkouts shar
 JIQ_BUILD names a ready folder to use instead, such as that of an earlier commit.
 """
 
+import compileall
 import fcntl
 import hashlib
 import os
@@ -51,6 +52,7 @@ def _install(libraries, target):
     for package in PACKAGES:
         unwanted = shutil.ignore_patterns("__pycache__")
         shutil.copytree(package, target / package.name, ignore=unwanted, dirs_exist_ok=True)
+    compileall.compile_dir(target, quiet=1)  # as pip does
 
 
 def _libraries():
