@@ -7,11 +7,12 @@ ended, however it did. One that had to wait appears in `decided`, which the driv
 from collections import OrderedDict, deque
 from typing import Final
 
-from jiq_common.core.budgets.quota import REQUESTS, SLOTS, TOKENS, Bucket, Quota, SlotCap
+from jiq_common.core.budgets.limits import renew_limits
+from jiq_common.core.budgets.quota import SLOTS, TOKENS, Bucket, Quota
 from jiq_common.core.budgets.reservation import CAUSES, Charge, Reservation, TenantLimits
 from jiq_common.core.budgets.spending import JUST_LOST, LAZY, Spending
 from jiq_common.core.messages import Noted
-from jiq_common.core.model.tenant import Rate, Tenant
+from jiq_common.core.model.tenant import Tenant
 from jiq_common.core.peers.peers import Peers
 from jiq_common.core.peers.rows import AT_ONCE
 from jiq_common.core.peers.table import Table
@@ -45,44 +46,10 @@ class Budgets:
         peers.subscribe(self.spending, Noted)
 
     def configure(self, now: float, tenants: dict[str, Tenant]) -> None:
-        before, self.limits = self.limits, {}
-        for limits in before.values():  # reservations that wait still refer to them
-            limits.requests, limits.tokens, limits.slots = None, None, None
-        kept: dict[Quota, None] = {}
-        for name, tenant in tenants.items():
-            if tenant.requests is None and tenant.tokens is None and not tenant.max_slots:
-                continue
-            limits = self.limits[name] = before.get(name) or TenantLimits()
-            limits.requests = self._bucket(now, REQUESTS + name, tenant.requests, kept)
-            limits.tokens = self._bucket(now, TOKENS + name, tenant.tokens, kept)
-            limits.slots = self._cap(SLOTS + name, tenant.max_slots, kept)
-        for quota in list(self.spending.quotas.values()):
-            if quota not in kept:
-                quota.size = 0.0
-                self.spending.drop_if_unused(quota)
+        self.limits = renew_limits(now, self.spending, self.limits, tenants)
         if self.limits:
             self.spending.enable(now)
         self._attend_to_all(now)
-
-    def _bucket(
-        self, now: float, key: str, rate: Rate | None, kept: dict[Quota, None]
-    ) -> Bucket | None:
-        if rate is None:
-            return None
-        bucket = self.spending.quota(key)
-        assert isinstance(bucket, Bucket)
-        bucket.resize(now, float(rate.amount), rate.seconds)
-        kept[bucket] = None
-        return bucket
-
-    def _cap(self, key: str, size: int, kept: dict[Quota, None]) -> SlotCap | None:
-        if not size:
-            return None
-        cap = self.spending.quota(key)
-        assert isinstance(cap, SlotCap)
-        cap.size = float(size)
-        kept[cap] = None
-        return cap
 
     # Requests
 

@@ -1,4 +1,4 @@
-"""What dispatchers tell each other of their spending, and what they assume of one that is gone.
+"""What dispatchers tell each other of their spending. losses.py counts what goes unheard.
 
 A `spender` row says that its writer has budgets. A `spent` row has running totals for one quota,
 so changes merge while they wait. Its readers answer with `Noted`, which on a new link also carries
@@ -8,6 +8,7 @@ the levels of their buckets.
 from collections import OrderedDict
 from typing import Final
 
+from jiq_common.core.budgets.losses import charge_death, charge_round, merge_levels
 from jiq_common.core.budgets.quota import SLOTS, Bucket, Part, Quota, SlotCap
 from jiq_common.core.budgets.spenders import Spender, Spenders
 from jiq_common.core.messages import (
@@ -192,10 +193,11 @@ class Spending(Kind, Topic):
         if spender is None:
             return
         self.unsettled = True
+        is_new = self._needs_only_levels(spender)
         for _, key, fields in message.levels:
             bucket = self.quotas.get(key)
             if isinstance(bucket, Bucket) and fields is not None and len(fields[1]) > 1:
-                self._merge(now, bucket, spender, fields[1][0], fields[1][1])
+                merge_levels(now, bucket, spender, fields[1][0], fields[1][1], is_new)
         if message.stage == FAREWELL:
             spender.has_left = True
         elif message.stage == GREETING:
@@ -204,20 +206,6 @@ class Spending(Kind, Topic):
         elif message.stage == RECEIPT and spender.met:
             self.spenders.confirm(now, spender, message.serial)
         self._touch_presence()
-
-    def _merge(
-        self, now: float, bucket: Bucket, spender: Spender, used: float, truly_used: float
-    ) -> None:
-        """Each side had a part of the bucket, so the whole is at least as full as the emptier."""
-        bucket.refill(now)
-        bucket.used = max(bucket.used, used)
-        if not spender.met:
-            if spender.lost != NEVER:  # what it spent just before the link ended was not weighted
-                bucket.used += bucket.allowance()
-            if self._needs_only_levels(spender):
-                bucket.truly_used = max(bucket.truly_used, truly_used, used)
-            else:
-                bucket.heard_used = max(bucket.heard_used, truly_used)
 
     def _needs_only_levels(self, spender: Spender) -> bool:
         """A newcomer has no spending of its own to add to that of a peer."""
@@ -263,8 +251,7 @@ class Spending(Kind, Topic):
             if part is not None:
                 self.changed[quota] = None
                 if part.wanted and isinstance(quota, Bucket) and not spender.has_left:
-                    quota.charge(now, part.wanted, part.wanted)  # it may have gone ahead
-                    part.spent += part.wanted
+                    charge_round(now, quota, part)
                 part.wanted = 0.0
         if spender.has_left:
             self._forget(now, spender, True)
@@ -292,15 +279,9 @@ class Spending(Kind, Topic):
             self._sweep(now)
 
     def _forget(self, now: float, spender: Spender, was_heard: bool) -> None:
-        """Charge the most that it can have spent unheard."""
         for quota in list(self.quotas.values()):
             if isinstance(quota, Bucket) and not spender.has_left:
-                quota.refill(now)
-                if was_heard:
-                    quota.charge(now, quota.allowance(), quota.allowance())
-                else:
-                    quota.used += max(quota.size - quota.used, 0.0) / self.spenders.everyone
-                    quota.used = quota.truly_used = quota.used + quota.allowance()
+                charge_death(now, quota, self.spenders.everyone, was_heard)
             self._drop_part(quota, spender)
         del self.spenders.all[spender.incarnation]
 
