@@ -295,6 +295,17 @@ def test_the_wait_for_one_of_max_slots_is_limited_in_length_and_in_time():
     assert (late.cause, left.cause, left.granted) == (causes.MAX_SLOTS, "", NEVER)
 
 
+def test_a_flood_that_times_out_is_not_scanned_once_for_each_request():
+    cluster = with_slots(1, 1)
+    _, *flood = [cluster.ask(0, "a", timeout=1 + number / 1000) for number in range(500)]
+    budgets, scans = cluster.cores[0].budgets, 0
+    while budgets.deadline < NEVER:
+        now, scans = budgets.deadline, scans + 1
+        budgets.wake(now)
+    assert all(each.cause == causes.MAX_SLOTS for each in flood)
+    assert scans < 30 and now < cluster.now + 1.52
+
+
 def test_the_slots_of_a_dead_dispatcher_are_free_again():
     cluster = with_slots(3, 2)
     cluster.ask(0, "a"), cluster.ask(0, "a")

@@ -19,6 +19,7 @@ from jiq_common.core.peers.table import Table
 from jiq_common.core.timing import NEVER
 
 LAG: Final = 0.01  # seconds
+SCAN_GAP: Final = 0.02  # seconds between two scans of all waits for those that have timed out
 TIME_TO_MEET: Final = 1.0  # seconds for which a dispatcher that starts waits to hear what was spent
 
 
@@ -277,7 +278,8 @@ class Budgets:
                         self._refuse_a_slot(now, reservation, quota)
                         self.decided.append(reservation)
                     else:
-                        self.deadline = min(self.deadline, reservation.deadline)
+                        due = max(reservation.deadline, now + SCAN_GAP)
+                        self.deadline = min(self.deadline, due)
         self._attend_to_all(now)
 
     def _attend_to_all(self, now: float) -> None:
