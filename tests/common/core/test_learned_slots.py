@@ -1,5 +1,6 @@
 """The learner before one modelled server, and in simulated clusters."""
 
+from heapq import heappop, heappush
 from random import Random
 
 import pytest
@@ -100,6 +101,19 @@ def test_long_prompts_are_not_taken_for_a_queue(evidence):
     assert bench.learner.slots == 0 and bench.learner.limit >= FIRST_LIMIT
 
 
+@pytest.mark.parametrize("seed", [2, 6])
+def test_whole_answers_that_a_huge_prompt_holds_up_together_are_no_queue(seed):
+    bench = Bench("whole answers", rate=8, max_running=256)
+    bench.rng, bench.prompt = Random(seed), lambda: 100_000 if bench.rng.random() < 0.02 else 500
+    assert bench.run(120) == 0
+
+
+def test_a_server_that_only_reads_long_prompts_is_not_taken_to_have_one_slot():
+    bench = Bench("gauges", rate=20, max_running=64)
+    bench.prompt, bench.answer = lambda: bench.rng.randint(3000, 9000), lambda: 1
+    assert bench.run(8) == 0
+
+
 def slow_bench(evidence, rate, running, seed):
     """An answer takes 8 s or more, as it does with a large model."""
     times = {"step_time": 0.02, "prefill_time": 0.0001, "step_tokens": 2048}
@@ -119,6 +133,14 @@ def test_a_probe_goes_on_while_its_requests_do_not_wait():
     bench = slow_bench("first tokens", 15, 4, 1)
     bench.learner = SlotLearner(1)
     assert bench.run(40) == 4
+
+
+@pytest.mark.parametrize("evidence", EVIDENCE)
+def test_a_new_number_that_is_too_low_is_soon_outgrown_though_answers_are_slow(evidence):
+    bench = slow_bench(evidence, 15, 4, 1)
+    bench.learner.state(0.0, 1)
+    bench.learner.state(0.0, 0)
+    assert bench.run(100) == 4
 
 
 @pytest.mark.parametrize("evidence", EVIDENCE)
@@ -156,6 +178,41 @@ def test_a_burst_that_reaches_the_server_out_of_order_proves_no_slots():
         visits.append(learner.arrive(now, 5))
         learner.beat(now, 6)
     assert learner.slots == 1
+
+
+def slots_after_12_seconds(running, clients, duration, seed):
+    """Clients send one chat after another, and their first ones reach the server in any order."""
+    learner, rng, now, beat = SlotLearner(), Random(seed), 0.0, BEAT
+    queued = [learner.arrive(0.002 * ahead, ahead) for ahead in range(clients)]
+    rng.shuffle(queued)
+    ends = []
+    while now < 12:
+        while len(ends) < running:
+            tokens, seconds = duration(rng)
+            heappush(ends, (now + seconds, tokens, queued.pop(0)))
+        now, tokens, visit = heappop(ends)
+        learner.leave(now, clients - 1, visit, tokens)
+        queued.append(learner.arrive(now, clients - 1))
+        if now >= beat:
+            beat += BEAT
+            learner.beat(now, clients)
+    return learner.slots
+
+
+def long_answer(rng):
+    return (tokens := rng.randint(50, 150)), 0.0075 * tokens * rng.gauss(1, 0.01)
+
+
+def short_answer(rng):
+    return (tokens := rng.randint(4, 12)), (0.08 + 0.04 * tokens) * rng.gauss(1, 0.15)
+
+
+@pytest.mark.parametrize(
+    ("running", "clients", "duration"), [(4, 12, long_answer), (1, 4, short_answer)]
+)
+def test_whole_answers_show_a_queue_whose_length_never_changes(running, clients, duration):
+    found = [slots_after_12_seconds(running, clients, duration, seed) for seed in range(10)]
+    assert found == [running] * 10
 
 
 def test_stated_slots_count_at_once_and_follow_a_restart():

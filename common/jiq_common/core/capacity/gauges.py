@@ -13,6 +13,9 @@ MAX_READINGS: Final = 256
 FEW_READINGS: Final = 3
 FEW_ENDS: Final = 2
 MANY_READINGS: Final = 20
+# A count below this often stands still by chance while prompts are read, so it takes more readings.
+SMALL_COUNT: Final = 16
+SMALL_READINGS: Final = 10
 FIRST_ENDS: Final = (
     8  # at one level, for the first number; fewer happen by chance among long prompts
 )
@@ -55,7 +58,8 @@ class Gauges:
             count, ends = count + 1, last.ends - reading.ends
             # It takes more to lower them, since a count may well stand still for a moment.
             needed = (most if self.ours(most) < believed else 0) if believed else FIRST_ENDS
-            is_level = most == least and ends >= needed
+            is_lasting = most >= SMALL_COUNT or count >= SMALL_READINGS or not needed
+            is_level = most == least and ends >= needed and is_lasting
             is_full = is_level or min(reading.memory, last.memory) >= MEMORY_FULL
             if is_full and count >= FEW_READINGS and ends >= FEW_ENDS:
                 return self.ours(most)

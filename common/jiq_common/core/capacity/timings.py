@@ -2,14 +2,14 @@
 
 A server with c slots starts a request that finds k others there once k - c + 1 of them have ended.
 So each c gives every request a start, and under the true one the times from the start are the most
-regular: first tokens take about equally long, and answers that end together have had the same pace.
-Only a wait that ends when another request does can favour a c. A long prompt, a slow step or a
-larger batch adds the same to the times under all of them, and so is not taken for a queue.
+regular (errors.py). A slow step or a larger batch adds the same to the times under all of them.
 """
 
 import math
+from collections import deque
 from typing import Final
 
+from jiq_common.core.capacity.errors import JITTER, cost, gains, of_answers, of_first_tokens
 from jiq_common.core.timing import NEVER
 
 MAX_ENDS: Final = 16384
@@ -21,23 +21,27 @@ GRID: Final = 6  # candidates in each round of the search
 # Answers of equal length fit only the very number, so all are tried on the last few samples.
 SCANNED_SAMPLES: Final = 20
 MAX_SCANNED: Final = 512
-JITTER: Final = 0.002  # seconds; times are no more regular than this
 OUTLIERS: Final = 0.03  # the share of samples in which events may have been seen out of order
-FEW_OUTLIERS: Final = 4  # among few samples, since a burst reaches a server in any order
+FEW_OUTLIERS: Final = 4  # among few samples
+OVERTAKING: Final = 0.1  # seconds; requests that are sent within it reach a server in any order
+# A queue stands if most of the latest samples, so many for each slot, have waited.
+STANDING: Final = 1.5
+MOST: Final = 0.75
 
 
 class Visit:
     """One request at the server."""
 
-    __slots__ = ("arrived", "ahead", "ends", "seen", "tokens", "beside", "area")
+    __slots__ = ("arrived", "ahead", "close", "ends", "seen", "tokens", "beside", "area")
 
-    def __init__(self, now: float, ahead: int, ends: int) -> None:
+    def __init__(self, now: float, ahead: int, close: int, ends: int) -> None:
         self.arrived = now
         self.ahead = ahead  # the requests that it found there
+        self.close = close  # so many were sent only just before it
         self.ends = ends  # how many had ever ended by then
         self.seen = -1.0  # when its first token came, or its whole answer
         self.tokens = 0  # of a whole answer
-        self.beside = 0  # so many of those ahead were certainly still there when it ran
+        self.beside = 0  # so many of those ahead were still there when it ran
         self.area = 0.0  # see pace.py
 
 
@@ -58,6 +62,7 @@ class Timings:
         self._ends: list[float] = []
         self._dropped = 0  # ends before those
         self._since = -NEVER
+        self._arrivals: deque[float] = deque(maxlen=MAX_ENDS)  # the latest
 
     @property
     def ends(self) -> int:
@@ -72,6 +77,13 @@ class Timings:
         """Requests that have come so far will not count."""
         self.samples.clear()
         self._since = now
+
+    def arrive(self, now: float, load: int) -> Visit:
+        arrivals = self._arrivals
+        while arrivals and arrivals[0] < now - OVERTAKING:
+            arrivals.popleft()
+        arrivals.append(now)
+        return Visit(now, load, len(arrivals) - 1, self.ends)
 
     def ended(self, now: float) -> None:
         self._ends.append(now)
@@ -89,11 +101,17 @@ class Timings:
             self.fresh += 1
             del self.samples[: -min(max(SAMPLES_PER_SLOT * slots, MIN_SAMPLES), MAX_SAMPLES)]
 
-    def proven(self) -> int:
-        """So many requests have certainly run at once."""
-        counts = sorted([each.beside + 1 for each in self.samples])
-        outliers = max(int(OUTLIERS * len(counts)), min(FEW_OUTLIERS, len(counts) // 3))
-        return counts[-1 - outliers]
+    def most_at_once(self) -> int:
+        """So many requests have run at once, if they reached the server in their order."""
+        return _highest([each.beside for each in self.samples]) + 1
+
+    def queue_stands(self, slots: int) -> bool:
+        """Whether, with so many slots, most requests have waited while the batch was replaced.
+
+        Those that a long prompt holds up wait too, but they all start together.
+        """
+        count = min(max(int(STANDING * slots), 2 * ENOUGH), MAX_SAMPLES)
+        return len([each for each in self.samples[-count:] if each.ahead >= slots]) >= MOST * count
 
     def fit(self, believed: int) -> Fit:
         """With `believed` at 0, the number to beat is one under which nothing has waited."""
@@ -101,12 +119,14 @@ class Timings:
         samples = self.samples
         top = max([each.ahead for each in samples]) + 1
         believed = min(believed or top, top)
-        least = min(self.proven(), believed)
-        if least == top:
-            return Fit(top, top, 0.0, 0.0)
+        proven = _highest([max(each.beside - each.close, 0) for each in samples]) + 1
+        least = min(proven, believed)
         firsts = [each for each in samples if not each.tokens]
         wholes = [each for each in samples if each.tokens]
-        errors = {believed: self._errors(firsts, wholes, believed)}
+        kinds = [kind for kind in (firsts, wholes) if len(kind) >= ENOUGH]
+        if least == top:
+            return Fit(top, top, 0.0, 0.0)
+        errors = {believed: [self._errors(kind, believed) for kind in kinds]}
         costs = {believed: _cost(errors[believed])}
         likely = self._scan(wholes[-SCANNED_SAMPLES:], least, min(top, least + MAX_SCANNED))
         best, low, high, step = believed, least, top, 2
@@ -114,28 +134,28 @@ class Timings:
             step = max((high - low + GRID - 1) // GRID, 1)
             for slots in [*range(low, high, step), high, *likely]:
                 if slots not in costs:
-                    errors[slots] = self._errors(firsts, wholes, slots)
+                    errors[slots] = [self._errors(kind, slots) for kind in kinds]
                     costs[slots] = _cost(errors[slots])
                 if costs[slots] < costs[best]:
                     best = slots
             low, high = max(best - step + 1, least), min(best + step - 1, top)
-        certainty = _certainty(errors[believed], errors[best])
-        return Fit(best, top, certainty, _certainty(errors[top], errors[best]))
+        certainty = _certainty(kinds, errors[believed], errors[best], min(best, believed))
+        return Fit(best, top, certainty, _certainty(kinds, errors[top], errors[best], best))
 
     def _scan(self, wholes: list[Visit], low: int, high: int) -> list[int]:
         if len(wholes) < ENOUGH or high - low <= GRID:
             return []
-        costs = [(_cost(self._errors([], wholes, slots)), slots) for slots in range(low, high)]
+        costs = [(cost(self._errors(wholes, slots)), slots) for slots in range(low, high)]
         return [slots for _, slots in sorted(costs)[:2]]
 
-    def _errors(self, firsts: list[Visit], wholes: list[Visit], slots: int) -> list[list[float]]:
-        """For each kind of sample, how far each is from what the others let one expect."""
-        errors: list[list[float]] = []
-        if len(firsts) >= ENOUGH:
-            errors.append(_of_first_tokens(self._times(firsts, slots)))
-        if len(wholes) >= ENOUGH:
-            errors.append(_of_answers(self._times(wholes, slots), [w.tokens for w in wholes]))
-        return errors
+    def _errors(self, kind: list[Visit], slots: int) -> list[float]:
+        times = self._times(kind, slots)
+        if not kind[0].tokens:
+            return of_first_tokens(times)
+        # One that found a free slot came during a step, and waited for the next.
+        steps = [each.tokens + (1 if each.ahead < slots else 0) for each in kind]
+        arrivals = [each.arrived for each in kind]
+        return of_answers(times, steps, arrivals, [each.seen for each in kind])
 
     def _times(self, visits: list[Visit], slots: int) -> list[float]:
         """From each one's start, if the server has so many slots. An impossible one is negative."""
@@ -150,46 +170,24 @@ class Timings:
         return times
 
 
-def _of_first_tokens(times: list[float]) -> list[float]:
-    ordered = sorted(times)
-    usual, long = ordered[len(times) // 2], max(ordered[-1 - len(times) // 10], 0.0)
-    return [abs(time - usual) + (0.0 if time > 0 else long) for time in times]
-
-
-def _of_answers(times: list[float], tokens: list[int]) -> list[float]:
-    """Each answer is compared with the one before it. All take some time besides their tokens."""
-    gaps: list[float] = []
-    slopes: list[float] = []  # of the gaps, against that time
-    across = squares = 0.0
-    for index in range(1, len(times)):
-        mine, theirs = float(tokens[index]), float(tokens[index - 1])
-        length = math.sqrt(mine * mine + theirs * theirs)
-        gap = (times[index] * theirs - times[index - 1] * mine) / length
-        slope = (theirs - mine) / length
-        gaps.append(gap)
-        slopes.append(slope)
-        across += gap * slope
-        squares += slope * slope
-    besides = max(across / squares, 0.0) if squares else 0.0
-    return [abs(gaps[index] - besides * slopes[index]) for index in range(len(gaps))]
-
-
-def _scale(errors: list[float]) -> float:
-    return sum(errors) / len(errors) + JITTER
+def _highest(counts: list[int]) -> int:
+    outliers = max(int(OUTLIERS * len(counts)), min(FEW_OUTLIERS, len(counts) // 3))
+    return sorted(counts)[-1 - outliers]
 
 
 def _cost(errors: list[list[float]]) -> float:
-    """Less the logarithm of their likelihood, if each kind has a Laplace distribution."""
-    return sum([len(kind) * math.log(_scale(kind)) for kind in errors], 0.0)
+    return sum([cost(kind) for kind in errors], 0.0)
 
 
-def _certainty(before: list[list[float]], after: list[list[float]]) -> float:
-    """It is a paired test, in which no sample counts for more than a few usual errors."""
+def _certainty(
+    kinds: list[list[Visit]], before: list[list[float]], after: list[list[float]], slots: int
+) -> float:
+    """It is a paired test of two numbers, on the samples that have waited under the lower one."""
     total = squares = 0.0
-    for kind in range(len(before)):
-        scale = _scale(after[kind])
-        for index in range(len(before[kind])):
-            gain = max(min((before[kind][index] - after[kind][index]) / scale, 3.0), -3.0)
-            total += gain
-            squares += gain * gain
+    for index, kind in enumerate(kinds):
+        gained = gains(before[index], after[index])
+        for visit, gain in zip(kind[-len(gained) :], gained, strict=True):
+            if visit.ahead >= slots:
+                total += gain
+                squares += gain * gain
     return total / math.sqrt(squares + 1.0)
