@@ -7,10 +7,13 @@ import pytest
 from jiq_common import causes
 from jiq_common.core.dispatcher.moves import History, Moves
 from jiq_common.core.model.power import PowerSettings
+from jiq_common.core.model.prompt import Prompt
 from jiq_common.core.model.service_class import ServiceClass
 from jiq_common.core.model.settings import DispatcherSettings
 from jiq_common.core.queue.limits import HELD_QUEUE_LIMIT
 from jiq_common.core.worker.core import MAX_SLOTS
+from jiq_common.workload.prompts.chats import make_chats, parse_chats
+from jiq_lab import Scenario, simulate
 from tests.support import dispatching
 from tests.support.core_cluster import CoreCluster
 
@@ -110,6 +113,25 @@ def test_a_burst_waits_for_learned_slots_and_all_of_it_is_served():
         cluster.finish(request)
         cluster.settle()
     assert not cluster.rejected
+
+
+@pytest.mark.parametrize(("slots", "tenant", "running"), [(16, "", 32), (16, "a", 16), (4, "", 4)])
+def test_only_a_large_batch_is_overfilled_and_only_by_prompts_with_no_rank(slots, tenant, running):
+    cluster = learning_cluster(slots)
+    for block in range(1, 41):
+        cluster.ask(generates=True, tenant=tenant, prompt=Prompt([block], [1000]))
+    cluster.advance(1)
+    assert len(cluster.running) == running and not cluster.rejected
+
+
+@pytest.mark.parametrize("no_sidecars", [False, True])
+def test_chats_that_wait_for_strict_slots_stay_as_warm_as_behind_one_router(no_sidecars):
+    chats = make_chats(parse_chats("rate=200,think=1"), 800, 1)
+    cluster = Scenario(trace=chats, workers=3, dispatchers=3, delay=0.0002, warmup_jobs=100)
+    router = simulate(replace(cluster, slots=4096, dispatchers=1, policy="longest-prefix"))
+    strict = simulate(replace(cluster, slots=64, strict=True, no_sidecars=no_sidecars))
+    assert strict.first_token_mean > 1 and not strict.rejected
+    assert strict.cached_share >= router.cached_share - 0.01
 
 
 def test_what_runs_no_model_does_not_wait_behind_generations():

@@ -166,11 +166,14 @@ class JiqBorrow(Policy, WaitRule, Seeker):
             return False  # a default must not throttle an app
         if pool.learns and not request.generates:
             return False  # such as counting tokens, which does not wait for the server's batch
-        ranked = request.service_class.priority != 0 or request.tenant != ""
         # The client of a call that has moved is in the middle of its answer, and a learned number
         # may be too low. If it is right, the wait at the server is as short as the wait here.
         is_known = pool.has_learned and not request.attempt.repeats
-        return ranked or self._limits.settings.ordered or is_known
+        return is_known or self._has_rank(request)
+
+    def _has_rank(self, request: Request) -> bool:
+        is_ranked = request.service_class.priority != 0 or request.tenant != ""
+        return is_ranked or self._limits.settings.ordered
 
     def _wait(self, now: float, request: Request, pool: Pool) -> None:
         """No worker is known to have room, so wait for one, unless that is futile."""

@@ -17,6 +17,8 @@ from jiq_common.core.structures.running import RunningMean
 
 WAITS_REMEMBERED: Final = 20
 SOONEST_LOOK: Final = 0.005
+LARGE_BATCH: Final = 16  # slots
+OVERFILL: Final = 2  # times its slots
 
 
 class PromptAware(JiqBorrow):
@@ -38,6 +40,8 @@ class PromptAware(JiqBorrow):
     def _place_prompt(self, now: float, request: Request, prompt: Prompt, pool: Pool) -> None:
         quote = Quote(self._prefixes, prompt)
         ranked = self._placer.ranked(now, request, quote, pool.awake)
+        if len(ranked) < len(pool.awake) and self._overfills(now, request, quote, pool):
+            return
         best = ranked[0] if ranked and not self._scheduler.others_wait(now, pool) else None
         if self._prefers_warm(request, quote, pool, best):
             self._wait(now, request, self._pools.for_request(request))
@@ -50,6 +54,24 @@ class PromptAware(JiqBorrow):
             self._patience_for(now, request).found_slot()
             self._placer.propose(now, request, quote, best, 0)
 
+    def _overfills(self, now: float, request: Request, quote: Quote, pool: Pool) -> bool:
+        """Send it to the best server though that is full, if holding it back would gain nothing.
+
+        With no ranks there is no order to keep, and a large batch soon has a slot. Whichever slot
+        came free first would cost more, in prompts that are read again or behind others.
+        """
+        if not (pool.learns and self.may_crowd(pool)) or self._has_rank(request):
+            return False
+        if self._scheduler.others_wait(now, pool):
+            return False
+        worker = self._placer.cheapest(quote, pool.awake)
+        is_short = worker.limit <= self._placer.load(worker) < OVERFILL * worker.limit
+        if not (is_short and worker.learns and worker.limit >= LARGE_BATCH):
+            return False
+        request.attempt.crowded = True
+        self._send_anyway(now, request, worker)
+        return True
+
     def _gathers(self, quote: Quote, pool: Pool, best: Worker) -> bool:
         """Where workers can sleep, new work is left to the tokens, which keep few of them busy."""
         return pool.has_sleepers and 2 * self._placer.uncached(quote, best) > quote.prompt.size
@@ -60,6 +82,9 @@ class PromptAware(JiqBorrow):
             super()._measure(now, request, pool)
             return
         worker = self._placer.cheapest(Quote(self._prefixes, request.prompt), pool.awake)
+        self._send_anyway(now, request, worker)
+
+    def _send_anyway(self, now: float, request: Request, worker: Worker) -> None:
         self._usual_wait(request).add(request.attempt.waited)
         self._attempts.assign(now, request, worker, "prefix")
 

@@ -88,6 +88,9 @@ class Placer(Observer, Topic):
         server = self._placements.at(worker)
         return quote.cost(server, self._load(worker, server), server.backlog)
 
+    def load(self, worker: Worker) -> int:
+        return self._load(worker, self._placements.at(worker))
+
     def ranked(
         self, now: float, request: Request, quote: Quote, workers: list[Worker]
     ) -> list[Worker]:
@@ -111,7 +114,7 @@ class Placer(Observer, Topic):
     def _has_room(self, now: float, request: Request, worker: Worker, leaving: int) -> bool:
         if worker.limit == UNLIMITED:
             return True
-        if self._load(worker, self._placements.at(worker)) - leaving >= worker.limit:
+        if self.load(worker) - leaving >= worker.limit:
             return False
         if self._queue.waits_under([own_key(worker.name)]):
             return False
