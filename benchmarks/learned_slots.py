@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from random import Random
+from statistics import median
 
 from benchmarks.report import QUICK, publish, table, verdict
 from jiq_common.workload.prompts.chats import make_chats, parse_chats
@@ -37,20 +38,29 @@ def seeds(running):
 
 
 def overloaded(running, evidence, no_sidecars):
-    found = {"start": [], "halved": [], "doubled": []}
+    """It returns each window's first token and throughput, as ratios, and its name."""
+    found = {"at the start": [], "halved": [], "doubled": []}
     changes = {"halved": running // 2, "doubled": 2 * running}
     for seed, (name, then) in product(seeds(running), changes.items()):
         options = {"seed": seed, "no_sidecars": no_sidecars, **EVIDENCE[evidence]}
         before, after = flood.flood(running, then, **options)
-        found["start"].append((before, *flood.references(running, seed)))
+        found["at the start"].append((before, *flood.references(running, seed)))
         found[name].append((after, *flood.references(then, seed)))
-    cells, met = [], True
-    for runs in found.values():
+    cells = []
+    for name, runs in found.items():
         first = sum(run.first_token for run, _, _ in runs) / sum(best for _, best, _ in runs)
         done = sum(run.throughput for run, _, _ in runs) / sum(best for _, _, best in runs)
-        cells.append(f"{first:.2f}, {done:.1%}")
-        met = met and first <= FIRST_TOKEN and done >= THROUGHPUT
-    return [running, evidence, "no" if no_sidecars else "yes", *cells, verdict(met)]
+        cells.append((first, done, f"{running} slots, {name}"))
+    return cells
+
+
+def summary(evidence, cells):
+    firsts, least = [first for first, _, _ in cells], min(done for _, done, _ in cells)
+    worst, _, where = max(cells)
+    met = sum(first <= FIRST_TOKEN and done >= THROUGHPUT for first, done, _ in cells)
+    count = f"{met} of {len(cells)}"
+    figures = [f"{median(firsts):.2f}", f"{worst:.2f} ({where})", f"{least:.1%}"]
+    return [evidence, *figures, count if met == len(cells) else f"**{count}**"]
 
 
 def turns_at(traffic, load):
@@ -65,6 +75,7 @@ def turns_at(traffic, load):
 
 
 def loaded(traffic, load):
+    """It returns the worse of two clusters: with gauges and sidecars, and with neither."""
     turns = turns_at(traffic, load)
     cluster = Scenario(
         trace=turns, workers=WORKERS, dispatchers=3, delay=0.0002, warmup_jobs=turns.count // 5
@@ -74,17 +85,22 @@ def loaded(traffic, load):
         simulate(replace(cluster, slots="auto")),
         simulate(replace(cluster, slots="auto", trace=silent, no_sidecars=True)),
     ]
-    if load < 1:
-        base = simulate(replace(cluster, slots=4096)).mean
-        what, ratios, most = "mean ÷ no limit's", [each.mean / base for each in ours], SLOWER
-    else:
-        router = replace(cluster, slots=4096, dispatchers=1, policy="longest-prefix")
-        base = simulate(router).first_token_p99
-        what, most = "p99 of the first token ÷ one `longest-prefix` router's", 1.0
-        ratios = [each.first_token_p99 / base for each in ours]
     assert not any(each.rejected for each in ours)
-    cells = [f"{ratio:.3f}" for ratio in ratios]
-    return [traffic, load, what, *cells, most, verdict(max(ratios) <= most)]
+    if load < 1:
+        return max(each.mean for each in ours) / simulate(replace(cluster, slots=4096)).mean
+    router = simulate(replace(cluster, slots=4096, dispatchers=1, policy="longest-prefix"))
+    return max(each.first_token_p99 for each in ours) / router.first_token_p99
+
+
+def costs(traffic, ratios):
+    for is_past, what, most in (
+        (False, "mean ÷ no limit's", SLOWER),
+        (True, "p99 of the first token ÷ one `longest-prefix` router's", 1.0),
+    ):
+        if found := {load: ratio for load, ratio in ratios.items() if (load >= 1) == is_past}:
+            figures = [", ".join(map(str, found)), what]
+            figures.append(", ".join(f"{ratio:.3f}" for ratio in found.values()))
+            yield [traffic, *figures, most, verdict(max(found.values()) <= most)]
 
 
 def needed():
@@ -98,26 +114,29 @@ def needed():
 
 
 def main():
+    floods, loads = [], []
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        floods = pool.starmap(overloaded, product(RUNNING, EVIDENCE, (False, True)))
-        loads = pool.starmap(loaded, product(["chats", *["Mooncake"] * bool(TRACE)], LOADS))
-    changes = ["from 15 s", "halved, from 30 s", "doubled, from 30 s"]
+        for evidence in EVIDENCE:
+            runs = pool.starmap(overloaded, product(RUNNING, [evidence], (False, True)), 1)
+            floods.append(summary(evidence, [cell for cells in runs for cell in cells]))
+        for traffic in ["chats", *["Mooncake"] * bool(TRACE)]:
+            ratios = pool.starmap(loaded, product([traffic], LOADS), 1)
+            loads += costs(traffic, dict(zip(LOADS, ratios, strict=True)))
+    columns = ["learned from", "typical first token", "worst", "least throughput", "cases met"]
     publish(
         "learned_slots",
-        "## Learned slots, simulated\n\n"
-        "Three dispatchers stand before three [modelled inference servers]"
-        "(explanation/prefixes.md#the-simulated-server), which get twice what they can serve. A "
-        "tenth of the chats have a priority. A cell covers 20 s. It gives the urgent chats' mean "
-        "time until the server has their first token, against that with the true slots and "
-        "`--strict`, and then the throughput against that with no limit. The targets are "
-        f"{FIRST_TOKEN} and {THROUGHPUT:.0%}. The first row of each size has gauges, and in the "
-        "third no answer is streamed.\n\n"
-        + table(["server runs", "learned from", "sidecars", *changes, "met"], floods)
-        + f"\n\nNext, {WORKERS} servers that run 64 requests each get {REQUESTS:,} requests with "
-        "no priority. The Mooncake rows need `MOONCAKE_TRACE`.\n\n"
-        + table(
-            ["traffic", "load", "figure", "gauges, sidecars", "neither", "at most", "met"], loads
-        )
+        "## Learned slots\n\n"
+        "Three dispatchers, with sidecars and without, stand before three simulated inference "
+        "servers of 4, 16 or 64 slots, which get twice what they can serve. A tenth of the chats "
+        "have a priority. A case covers 20 s, from 15 s after the start or from 30 s after the "
+        "slots were halved or doubled. The urgent chats' mean first token, at the server, is "
+        "divided by that with the true slots and `--strict`, and the throughput by that with no "
+        f"limit. The targets are {FIRST_TOKEN} and {THROUGHPUT:.0%}.\n\n"
+        + table(columns, floods)
+        + f"\n\nNext, {WORKERS} servers of 64 slots get {REQUESTS:,} requests with no priority. "
+        "Each figure is the worse of two clusters, one with gauges and sidecars and one with "
+        "neither. The Mooncake rows need `MOONCAKE_TRACE`.\n\n"
+        + table(["traffic", "loads", "figure", "at those loads", "at most", "met"], loads)
         + f"\n\nLast, servers whose slots are known get `--chats {PLANNED}`. The metric should be "
         f"within {NEEDED:.0%} of what `jiq plan` finds for `--first-token-p99 1s`.\n\n"
         + table(["servers running", "workers needed", "`jiq plan`", "met"], needed()),

@@ -54,7 +54,7 @@ def main():
         answered = asyncio.run(burst(large))
     publish(
         "live_slots",
-        "## Learned slots, live\n\n"
+        "### Learned slots, live\n\n"
         "Three dispatchers, with no option but a route's priority, stand before emulated servers. "
         "Three clients for each slot send one chat after another, and urgent chats of one token "
         f"come beside them. Those are measured for {MEASURED} s, from {TO_LEARN} s after the "

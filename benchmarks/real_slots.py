@@ -32,7 +32,7 @@ def main():
         rows = asyncio.run(measure(Path(directory)))
     publish(
         "real_slots",
-        "## Learned slots, before llama.cpp and Ollama\n\n"
+        "### Learned slots, before llama.cpp and Ollama\n\n"
         "This is the run of [the live section](#learned-slots-live) before one real server of each "
         "kind, with SmolLM2-135M on one thread, and four clients for each slot. llama.cpp states "
         "its slots, and Ollama's are learned from its answers. Each figure rests on about 20 "
