@@ -24,9 +24,10 @@ _LOOP = SimpleNamespace(call_soon=lambda *_: None)
 _CHECKS = ("validate_inbound_headers", "normalize_inbound_headers", "validate_outbound_headers")
 _HEADS = (events.RequestReceived, events.ResponseReceived, events.InformationalResponseReceived)
 # Where h2 is stricter than RFC 9113, or checks what jiq checks in `heads` and the channel's length.
-_H2_ALONE = ("depend on itself", "ontent-length", "InvalidBodyLength", "informational", "setting 8")
-# Where h2 lets pass what RFC 9113 or a limit of jiq's forbids.
+_H2_ALONE = ("depend on itself", "content-length", "invalidbodylength", "informational")
+# Where h2 lets pass what RFC 9113 or a limit of jiq's forbids, or waits for the whole frame.
 _JIQ_ALONE = ("never opened", "it pushed", "out of its range", "FLOW_CONTROL_ERROR", "window")
+_JIQ_ALONE += ("frames are out of order", "a frame is too large")
 
 
 def compare_blocks(random):
@@ -112,7 +113,7 @@ def compare_frames(random):
         try:
             found = theirs.receive_data(data)
         except ProtocolError as error:
-            refusal = f"{error!r} {error.__cause__}"
+            refusal = f"{error!r} {error.__cause__}".lower()
             assert not ours.seen or any(word in refusal for word in _H2_ALONE), (refusal, sent)
             break
         if any(map(_ends_for_h2, found)):

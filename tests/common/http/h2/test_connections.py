@@ -104,6 +104,17 @@ def test_only_a_few_of_a_clients_uploads_are_kept_whole_to_be_sent_again(rig):
     assert [each.replayable for each in hop.handler.exchanges] == [True] * 64 + [False] * 10
 
 
+def test_an_upload_from_far_away_gets_a_window_that_is_wider_still(rig):
+    hop = Http2Hop(rig)
+    hop.client.head(1, POST, end=False)
+    hop.accept().heard(1)
+    hop.handler.exchanges[0].client._host.opened_at -= 1000  # its SETTINGS are not yet answered
+    for size in (NARROW_WINDOW, WIDE_WINDOW // 2):
+        credit = hop.client.sync()[1].credit
+        hop.client.data(1, bytes(size)).until(lambda was=credit: hop.client[1].credit > was)
+    assert hop.client[1].credit - credit == 4 * WIDE_WINDOW - WIDE_WINDOW // 2
+
+
 def test_a_backend_that_reads_slowly_stops_the_upload(rig):
     hop = Http2Hop(rig)
     hop.client.head(1, POST, end=False)
