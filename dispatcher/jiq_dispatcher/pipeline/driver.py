@@ -44,7 +44,7 @@ from jiq_dispatcher.pipeline.wait import Wait
 from jiq_dispatcher.routes.paths import AmbiguousPath
 from jiq_dispatcher.sessions.marks import Marks
 from jiq_dispatcher.stats.counters import Counters
-from jiq_dispatcher.stats.pools import PoolStats
+from jiq_dispatcher.stats.pools import PoolReport
 from jiq_dispatcher.tenants.names import as_seen_by
 
 
@@ -60,7 +60,9 @@ class Driver(Handler, Pipeline):
         self.poller: Poller | None = None
         inference = Inference(core, security, self.settle) if settings.inference.api else None
         self.inference = inference
-        self.pools = PoolStats(core, self.counters, inference.catalog.models if inference else None)
+        self.pools = PoolReport(
+            core, self.counters, inference.catalog.models if inference else None
+        )
         self._timer = CoreTimer(core, self.settle, self._on_beat, self._wait_together)
 
         self._bodies = WholeBodies()

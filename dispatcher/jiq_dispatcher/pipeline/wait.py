@@ -19,7 +19,7 @@ class Wait:
         self._core = core
         self._timer = timer
         self._faulty_policy = ""
-        core.on_policy_error = self._log_once
+        core.placing.on_policy_error = self._log_once
 
     def configure(self, settings: Settings) -> None:
         self._window = settings.batch_window
@@ -52,7 +52,7 @@ class Wait:
     def survive_policy(self, requests: list[Request]) -> None:
         """A user's own policy has raised an error. The requests that it left undecided get 500."""
         self._log_once(sys.exc_info()[1])
-        self._core.fail_undecided(requests)
+        self._core.placing.fail_undecided(requests)
 
     def _log_once(self, error: BaseException | None) -> None:
         policy = self._core.policy

@@ -24,7 +24,7 @@ class PoolStatus:
     times: PoolTimes
 
 
-class PoolStats:
+class PoolReport:
     """Only routes and workers give a pool its name, so no client can make a series."""
 
     def __init__(

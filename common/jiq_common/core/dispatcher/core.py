@@ -6,9 +6,7 @@ request that was sent must be ended with `finish`. Those in `revoked` have lost 
 plain backend, so the driver cuts them, finishes them, and clears the list.
 """
 
-from collections.abc import Callable
 from random import Random
-from typing import Final
 
 from jiq_common import causes
 from jiq_common.core.budgets.budgets import Budgets
@@ -16,6 +14,7 @@ from jiq_common.core.budgets.reservation import Reservation
 from jiq_common.core.demand.demand import Demand
 from jiq_common.core.dispatcher.backends import PlainBackends
 from jiq_common.core.dispatcher.membership import Membership
+from jiq_common.core.dispatcher.placing import Placing
 from jiq_common.core.dispatcher.retries import Retries
 from jiq_common.core.messages import (
     BetweenPeers,
@@ -36,13 +35,11 @@ from jiq_common.core.model.request import Request
 from jiq_common.core.model.settings import DispatcherSettings
 from jiq_common.core.model.tenant import Tenant
 from jiq_common.core.model.worker import Worker
-from jiq_common.core.policies.base import Policy, least_loaded_of_few
+from jiq_common.core.policies.base import Policy
 from jiq_common.core.policies.registry import check_strict, make_policy
 from jiq_common.core.scheduling.parts import Parts
 from jiq_common.core.scheduling.wait_rule import WaitRule
 from jiq_common.core.slots.iqueue import Token
-
-MAX_RETRIES: Final = 256  # for one request, however many workers turn it away
 
 
 class DispatcherCore:
@@ -63,14 +60,11 @@ class DispatcherCore:
         self.name = name
         self.requests = 0
         self._parts = parts = Parts(name, settings, rng, plain, incarnation)
-        self._uniform = rng.random
         self._holds = parts.holds
         self._due = parts.table.due
         self._tokens = parts.tokens
         self._scheduler = parts.scheduler
         self._past_decisions: dict[tuple[str, str], int] = {}
-        # It hears of an error of the policy that no call of the driver's could raise.
-        self.on_policy_error: Callable[[Exception], None] | None = None
 
         # The driver empties these after each event.
         self.decided = parts.decided
@@ -101,6 +95,7 @@ class DispatcherCore:
 
         self.policy = make_policy(policy, parts)
         check_strict(settings.strict, self.policy.name, self.policy.waits)
+        self.placing = Placing(parts, self.membership, self.backends, self.policy)
         self._adopt(self.policy)
         self.backends.set_strict(settings.strict)
 
@@ -126,30 +121,13 @@ class DispatcherCore:
         attempt = request.attempt
         attempt.arrived = now
         attempt.pool = request.pool
-        self._place(now, request)
+        self.placing.place(now, request)
         self._settle(now)
 
     def submit_batch(self, now: float, requests: list[Request]) -> None:
         """Tasks that share a pool are placed together."""
         self.requests += len(requests)
-        groups: dict[tuple[str, str | None, int], list[Request]] = {}
-        for request in requests:
-            request.attempt.arrived = now
-            request.attempt.pool = request.pool
-            if request.slot_free or request.affinity is not None:
-                self._place(now, request)
-            else:
-                groups.setdefault((request.pool, request.key, request.degree), []).append(request)
-        for tasks in groups.values():
-            pool = self.pools.for_request(tasks[0])
-            pool.meter.arrivals += len(tasks)
-            for task in tasks:
-                task.attempt.meter = pool.meter
-            if pool.workers and not (pool.degraded and any(task.fallback for task in tasks)):
-                self.policy.place_batch(now, tasks, pool)
-            else:
-                for task in tasks:
-                    self._place(now, task)
+        self.placing.place_batch(now, requests)
         self._settle(now)
 
     def cancel(self, now: float, request: Request) -> None:
@@ -162,12 +140,6 @@ class DispatcherCore:
         if attempt.state in states.CANCEL:
             attempt.state = states.CANCEL[attempt.state]
         self._settle(now)
-
-    def fail_undecided(self, requests: list[Request]) -> None:
-        """The policy has raised an error. Reject the requests that it still had."""
-        for request in requests:
-            if request.attempt.state == states.CHOOSING:
-                self.attempts.reject(request, causes.POLICY_FAILED)
 
     def first_token(self, now: float, request: Request) -> None:
         """The answer to a prompt has begun, so its worker has read it."""
@@ -195,7 +167,7 @@ class DispatcherCore:
             return False
         worker.served += 1
         if not request.slot_free:
-            self._count_out(now, request, worker, cause == causes.OK)
+            self.placing.count_out(now, request, worker, cause == causes.OK)
         self.slots.release(now, request, worker, cause)
         if request.affinity is not None:
             self.affinities.ended(request, request.affinity, cause)
@@ -211,71 +183,11 @@ class DispatcherCore:
                 (replayable and self.retries.allow(request, cause, self.requests)) or moves
             )
         if retried:
-            self._avoid(now, request, worker, cause)
-            attempt.state = states.RETRY[attempt.state]
-            if self._start_over(request):
-                self._place(now, request)
+            self.placing.retry(now, request, worker, cause)
         else:
             attempt.state = states.FINISH[attempt.state]
         self._settle(now)
         return retried
-
-    def _place(self, now: float, request: Request) -> None:
-        attempt, affinity = request.attempt, request.affinity
-        if affinity is not None and self.affinities.place(now, request, affinity):
-            return
-        pool = self.pools.for_request(request)
-        if pool.degraded and self.pools.needs_fallback(now, request, pool):
-            if attempt.meter is not pool.meter and not request.slot_free:
-                pool.meter.arrivals += 1  # so that its own pool is asked for a worker
-            pool = self.pools.fall_back(request)
-        if not request.slot_free:
-            if attempt.meter is not pool.meter:
-                attempt.meter = pool.meter
-                pool.meter.arrivals += 1
-            if pool.workers or self._may_borrow(request):
-                self.policy.place(now, request, pool)
-            else:
-                self._scheduler.strand(now, request, pool)
-        elif pool.workers:
-            worker = least_loaded_of_few(self._uniform, pool.awake or pool.workers, 2)
-            self.attempts.assign(now, request, worker, "slot_free")
-        else:
-            self.attempts.reject(request, causes.NO_WORKER)  # a health check should not wait
-
-    def _may_borrow(self, request: Request) -> bool:
-        """Whether a peer may lend the request a worker that this dispatcher has no link to."""
-        if request.key is not None or request.attempt.tried:
-            return False
-        return self._parts.wants.may_find_worker()
-
-    def _count_out(self, now: float, request: Request, worker: Worker, answered: bool) -> None:
-        self.attempts.count_out(now, request, worker, answered)
-        if worker.jobs > worker.in_flight and not self.policy.rule.report_load:
-            worker.jobs -= 1
-        if worker.plain and self.workers.get(worker.name) is not worker:
-            self.backends.ended_at_removed(worker)
-
-    def _avoid(self, now: float, request: Request, worker: Worker, cause: str) -> None:
-        """Steer a retry away from the worker at which the attempt has failed."""
-        attempt = request.attempt
-        refused = cause == causes.REFUSED
-        if request.affinity is None and not (refused and (attempt.token or self.policy.waits)):
-            attempt.tried = [*(attempt.tried or []), worker]
-        elif refused and not attempt.token:  # it is full; a revoked token would not even say that
-            self.pools.stats(attempt.pool).loads.measured(now, worker, worker.limit)
-
-    def _start_over(self, request: Request) -> bool:
-        """Clear the attempt for another. False if it has had too many, and is rejected instead."""
-        attempt = request.attempt
-        attempt.worker = None
-        attempt.token = 0
-        attempt.crowded = False
-        attempt.meter.ended -= 1
-        attempt.retries += 1
-        if attempt.retries >= MAX_RETRIES:
-            self.attempts.reject(request, causes.NO_WORKER)
-        return attempt.retries < MAX_RETRIES
 
     # Workers and peers
 
@@ -374,42 +286,13 @@ class DispatcherCore:
     def _settle(self, now: float) -> None:
         """Every event ends here, so that no slot stays free while a request waits for it."""
         if self.slots.unsettled or self.attempts.unplaced:
-            self._place_pending(now)
+            self.placing.place_pending(now)
         if self.queue.changed or self.queue.accounts.moved:
             self._scheduler.tell_peers(now)
         if self._due.deadline <= now:
             self.table.flush(now)
         if self.budgets.spending.unsettled:
             self.budgets.settle(now)
-
-    def _place_pending(self, now: float) -> None:
-        slots, unplaced = self.slots, self.attempts.unplaced
-        while True:
-            if slots.denied:
-                self._after_denial(now, slots.denied.pop(0))
-            elif unplaced:
-                self._place_anew(now, unplaced.pop(0))
-            elif not slots.pass_on(now):
-                return
-
-    def _place_anew(self, now: float, request: Request) -> None:
-        """The event is not this request's own, so no caller could answer for an error."""
-        try:
-            self._place(now, request)
-        except Exception as error:  # a user's own policy
-            if self.on_policy_error is not None:
-                self.on_policy_error(error)
-            self.fail_undecided([request])
-
-    def _after_denial(self, now: float, request: Request) -> None:
-        attempt = request.attempt
-        attempt.state = states.DENY[attempt.state]
-        worker, attempt.worker = attempt.worker, None
-        if worker is not None:
-            self._count_out(now, request, worker, False)
-            self.membership.review(now, worker)
-        if not request.cancelled and self._start_over(request):
-            self._place_anew(now, request)
 
     # Settings and the policy
 
@@ -458,7 +341,7 @@ class DispatcherCore:
         return counts
 
     def _adopt(self, policy: Policy) -> None:
-        self.policy = policy
+        self.policy = self.placing.policy = policy
         rule = self._scheduler.rule = policy if isinstance(policy, WaitRule) else None
         self._parts.wants.set_hops(0 if rule is None else rule.hops)
         self._tokens.wanted = policy.rule.placement != "none"

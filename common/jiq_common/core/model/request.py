@@ -107,7 +107,7 @@ class Attempt:
         self.retry_after = 0.0  # with a rejection, the wait that it would have had
 
         # These outlast a retry.
-        self.wait: Wait | None = None  # most requests never wait
+        self.wait: WaitRecord | None = None  # most requests never wait
         self.retries = 0
         self.repeats = 0  # those retries that followed a send which the app may have seen
         self.tried: list[Worker] | None = None
@@ -117,13 +117,13 @@ class Attempt:
         """The seconds for which it has waited for a slot, but for a wait that is going on."""
         return 0.0 if self.wait is None else self.wait.total
 
-    def waiting(self) -> "Wait":
+    def waiting(self) -> "WaitRecord":
         if self.wait is None:
-            self.wait = Wait()
+            self.wait = WaitRecord()
         return self.wait
 
 
-class Wait:
+class WaitRecord:
     """A request's time in the queue."""
 
     __slots__ = (
