@@ -29,6 +29,7 @@ HEADLINES = [
         ("proxy_cost", "Default policy, dispatcher and sidecar", "÷ HAProxy"),
     ),
     ("CPU for a gRPC call ÷ HAProxy's", ("http2_cost", "CPU for a unary call", "Ratio")),
+    ("CPU for a streamed chat ÷ smg's, with no sidecars", ("chat_cost", "jiq, plain", "÷ smg")),
 ]
 
 

@@ -129,7 +129,8 @@ a rate a process wakes for each message, which costs far more than \
 {USUAL} HAProxy spend {micros(rival)}. With {TENANTS} tenants at two priorities and no sidecars, \
 a chat costs {USUAL} dispatchers {micros(chat)}. The largest clusters nearly fill the machine, \
 and their figures can differ twofold between runs. The dashed lines multiply the simulator's \
-count of messages by a price fitted to the live figures.
+count of messages by a price fitted to the live figures. Without sidecars, a cluster has at \
+most {MAX_SHARING} dispatchers.
 
 ![The CPU time for a request against the number of dispatchers](img/dispatchers.png)
 """,

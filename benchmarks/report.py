@@ -31,14 +31,6 @@ def verdict(met: bool) -> str:
     return "yes" if met else "**no**"
 
 
-def at_least(what: str, ratio: float, target: float) -> list[str]:
-    return [what, f"{ratio:.2f}", f"at least {target}", verdict(ratio >= target)]
-
-
-def at_most(what: str, ratio: float, target: float) -> list[str]:
-    return [what, f"{ratio:.2f}", f"at most {target}", verdict(ratio <= target)]
-
-
 def millis(seconds: float) -> str:
     return f"{seconds * 1e3:,.0f} ms"
 
