@@ -121,8 +121,9 @@ dispatcher only hears of the requests, and all sidecars run in one process.
 
 CPU is the user and system time of all of a setup's processes, the median of {ROUNDS} turns. The
 POST has 2 KB and a browser's headers. jiq is compiled unless the row says otherwise. HAProxy is
-{peers.version("haproxy")} and nginx is {peers.version("nginx")}. A proxy that is less busy pays
-more for each request, since it must be woken for it.
+{peers.version("haproxy")} and nginx is {peers.version("nginx")}. A process pays more for each
+request if it must be woken for it, as a dispatcher before slower sidecars is, or if the backend
+interrupts it.
 
 {costs}
 
