@@ -97,8 +97,8 @@ def test_a_reload_that_removes_the_ranks_lets_the_waiting_go():
     assert request.attempt.worker is not None
 
 
-def learning_cluster(slots):
-    cluster = CoreCluster(workers=1, dispatchers=1, slots=MAX_SLOTS, learns=True)
+def learning_cluster(slots, dispatchers=1):
+    cluster = CoreCluster(workers=1, dispatchers=dispatchers, slots=MAX_SLOTS, learns=True)
     cluster.workers["w0"].generations.learner.state(cluster.now, slots)
     cluster.advance(1)
     return cluster
@@ -122,6 +122,17 @@ def test_only_a_large_batch_is_overfilled_and_only_by_prompts_with_no_rank(slots
         cluster.ask(generates=True, tenant=tenant, prompt=Prompt([block], [1000]))
     cluster.advance(1)
     assert len(cluster.running) == running and not cluster.rejected
+
+
+def test_no_prompt_overfills_a_server_past_one_that_waits_at_a_peer():
+    cluster = learning_cluster(16, dispatchers=2)
+    *running, waiting = [
+        cluster.ask("d0", generates=True, prompt=Prompt([block], [1000])) for block in range(1, 34)
+    ]
+    cluster.finish(running[0])
+    cluster.advance(0.01)
+    late = cluster.ask("d1", generates=True, prompt=Prompt([99], [1000]))
+    assert waiting.attempt.worker is None and late.attempt.worker is None
 
 
 @pytest.mark.parametrize("no_sidecars", [False, True])

@@ -13,6 +13,7 @@ from jiq_common.core.model.worker import Worker
 from jiq_common.core.policies.borrow import JiqBorrow
 from jiq_common.core.policies.spec import Options
 from jiq_common.core.prefixes.rule import Quote
+from jiq_common.core.scheduling.wants import ask_interval
 from jiq_common.core.structures.running import RunningMean
 
 WAITS_REMEMBERED: Final = 20
@@ -62,12 +63,14 @@ class PromptAware(JiqBorrow):
         """
         if not (pool.learns and self.may_crowd(pool)) or self._has_rank(request):
             return False
-        if self._scheduler.others_wait(now, pool):
-            return False
         worker = self._placer.cheapest(quote, pool.awake)
         is_short = worker.limit <= self._placer.load(worker) < OVERFILL * worker.limit
         if not (is_short and worker.learns and worker.limit >= LARGE_BATCH):
             return False
+        keys = worker.token_keys()
+        peers_first = self._parts.wants.first(now, keys, ask_interval(pool), 0.0)
+        if peers_first is not None or self._queue.waits_under(keys):
+            return False  # they get no slot while newcomers keep the server past its limit
         request.attempt.crowded = True
         self._send_anyway(now, request, worker)
         return True
