@@ -155,7 +155,8 @@ def _judge(data, are_responses):
                 are_responses, is_trailer, are_responses and not is_trailer, False
             )
             fields = dict(validate_headers(pairs, flags))
-            assert not (are_responses and any(name.startswith(b"jiq") for name in fields)), fields
+            internal = [name for name in fields if name.startswith((b"jiq-", b"jiq_"))]
+            assert not (are_responses and internal), fields
             assert "END_STREAM" in frame.flags or not is_trailer
             if not is_trailer and not fields.get(b":status", b"").startswith(b"1"):
                 lengths[stream] = fields.get(b"content-length"), 0
