@@ -80,7 +80,7 @@ default options. The last column divides the mean by jiq's without sidecars.
 {table(["Servers and balancers", "Mean", "p99", "÷ jiq"], rows)}
 
 HAProxy {peers.version("haproxy")} and nginx {peers.version("nginx")} ran two sets at a time, and \
-the machine was at most {busy:.0%} busy.
+the machine was at most {max(busy.values()):.0%} busy.
 """,
     )
 

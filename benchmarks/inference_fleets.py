@@ -13,7 +13,7 @@ from jiq_common.workload.prompts.chats import parse_chats
 SERVERS, THINK = 8, 2
 FLEET, RATE, LIGHT_RATE = (2, 20, 10) if QUICK else (8, 100, 50)
 # The warm-up is as long as a conversation, so that the caches hold the earlier turns.
-WARMUP, SECONDS = (2, 4) if QUICK else (12, 24)
+WARMUP, SECONDS = (2, 4) if QUICK else (12, 20)
 # Only the first and the last token are timed, and the events between them cost processor time.
 EMULATED = partial(synthetic, SERVERS, "--api", "openai", "--stream-interval", "250ms")
 # Made-up sessions are numbered in order, which a plain hash would deal out in turn.
@@ -41,7 +41,8 @@ OURS = contender(
     f"{FLEET} jiq", "no sidecars", partial(dispatchers, FLEET, api="openai", no_sidecars=True)
 )
 LIGHT_MESH, LIGHT_OURS = (each._replace(workload=chats(LIGHT_RATE)) for each in (MESH, OURS))
-ROUNDS = [[MESH, HASHING], [OURS, LONE], [LIGHT_MESH, LIGHT_OURS]]
+# A mesh takes about a core even when it is idle, so nothing runs beside it.
+ROUNDS = [[MESH], [OURS], [HASHING, LONE], [LIGHT_MESH], [LIGHT_OURS]]
 KINDS = {MESH: "peer", HASHING: "peer", OURS: "ours", LONE: "single"}
 
 
@@ -85,7 +86,8 @@ did not have to read again.
 
 The gain depends on the load. At {LIGHT_RATE} requests a second, the last token takes \
 {seen[LIGHT_MESH].mean / seen[LIGHT_OURS].mean:.2f} times as long behind the {FLEET} smg routers \
-as behind jiq. Two sets ran at a time, and the machine was at most {busy:.0%} busy.
+as behind jiq. The machine was {busy[MESH]:.0%} busy under those routers and {busy[OURS]:.0%} \
+under jiq at the full rate, and the nearer it is to full, the more it slows them.
 """,
     )
 

@@ -52,9 +52,9 @@ def dispatchers(count: int, urls: Sequence[str], **options: object) -> Iterator[
 
 def in_rounds(
     rounds: Sequence[Sequence[Contender]], warm_up: float, seconds: float
-) -> tuple[dict[Contender, LoadResult], float]:
-    """Those of one round run side by side. The share of the machine in use is the highest."""
-    results, busiest = {}, 0.0
+) -> tuple[dict[Contender, LoadResult], dict[Contender, float]]:
+    """Those of one round run side by side. Each also gets the share of the machine in use."""
+    results, in_use = {}, {}
     for contenders in rounds:
         with ExitStack() as running, ThreadPoolExecutor(len(contenders)) as threads:
             loads = []
@@ -66,12 +66,12 @@ def in_rounds(
             time.sleep(warm_up + 2)
             busy = psutil.cpu_percent(seconds - 2) / 100
             results |= zip(contenders, runs, strict=True)
-        busiest = max(busiest, busy)
+        in_use |= dict.fromkeys(contenders, busy)
         for each in contenders:
             summary = results[each].summary
             remarks = f"{summary.mean} s, {busy:.0%} busy", *summary.warnings
             print(label(each, results[each]), *remarks, file=sys.stderr)
-    return results, busiest
+    return results, in_use
 
 
 def label(contender: Contender, result: LoadResult) -> str:
