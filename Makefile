@@ -7,8 +7,10 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install -qq --disable-pip-version-check --editable
 PYTEST := $(BIN)/python -m pytest --numprocesses $(or $(JOBS),auto) --dist loadfile
 COMPILED_TESTS := tests/common/core tests/common/http tests/common/control tests/dispatcher \
-	tests/worker/test_sidecar.py tests/lab/simulator tests/lab/test_public_api.py tests/releases \
-	tests/inference/test_edits.py tests/inference/test_silence.py tests/inference/test_splicing.py
+	tests/worker/test_sidecar.py tests/worker/test_middleware.py \
+	tests/lab/simulator tests/lab/test_public_api.py tests/releases \
+	tests/inference/test_edits.py tests/inference/test_silence.py tests/inference/test_splicing.py \
+	tests/test_damaged_input.py
 
 .PHONY: help install demo test test-compiled lint bench docs clean
 
