@@ -8,6 +8,7 @@ from jiq_common.core.dispatcher.core import DispatcherCore
 from jiq_common.core.timing import NEVER
 from jiq_common.core.worker.core import WorkerCore
 from jiq_common.core.worker.disciplines import Processor
+from jiq_lab.simulator.measurements import Task
 from jiq_lab.simulator.timers import Timer
 
 # What a packet carries. The first two are messages, and the others concern a task.
@@ -28,6 +29,18 @@ class Server(Timer):
         self.core = core
         self.processor = processor
         self.work = 0.0  # of the measured jobs that it has served
+
+    def prefetch(self) -> float:
+        """A job's end reads a chain of records, down to its dispatcher's view of this worker."""
+        read = self.core.power.deadline + self.core.tokens.deadline
+        job = self.processor.next_to_end()
+        if isinstance(job, Task) and job.request is not None:
+            worker = job.request.attempt.worker
+            if worker is not None:
+                read += worker.outcomes.weight + worker.outcomes.answer_time
+            if job.behind is not None:
+                read += job.behind.size
+        return read
 
 
 class Dispatcher(Timer):

@@ -32,6 +32,10 @@ class Processor:
         """Do what is due at `deadline`, and return the job that this finishes, if any."""
         raise NotImplementedError
 
+    def next_to_end(self) -> Job | None:
+        """The job that `step` will return, if that is known without work."""
+        return None
+
     def finish_due(self, now: float) -> list[Job]:
         finished: list[Job] = []
         while self.deadline <= now:
@@ -69,6 +73,9 @@ class ProcessorSharing(Processor):
         self._updated = self.deadline
         self._plan()
         return job
+
+    def next_to_end(self) -> Job | None:
+        return self._ends[0][2] if self._ends else None
 
     def _advance(self, now: float) -> None:
         if self._ends:
@@ -118,6 +125,9 @@ class OneAtATime(Processor):
         if job is not None:
             self._run_next(self.deadline, job)
         return job
+
+    def next_to_end(self) -> Job | None:
+        return self._running
 
     def _run_next(self, now: float, ended: Job) -> None:
         following, ended.behind = ended.behind, None
