@@ -46,3 +46,18 @@ async def test_a_connection_that_has_closed_meanwhile_does_not_hold_up_the_other
     closed.closing = True
     await asyncio.sleep(0)
     assert (closed.writes, other.writes) == ([], [b"data"])
+
+
+async def test_a_write_that_raises_is_reported_and_does_not_hold_up_the_others():
+    class Shut(Transport):
+        def write(self, data):
+            raise RuntimeError("Cannot call write() after write_eof()")
+
+    loop, other, errors = asyncio.get_running_loop(), Transport(), []
+    before = loop.get_exception_handler()
+    loop.set_exception_handler(lambda _, context: errors.append(type(context["exception"])))
+    for transport in (Shut(), other):
+        Writer(transport).write(b"data")
+    await asyncio.sleep(0)
+    loop.set_exception_handler(before)
+    assert (errors, other.writes) == ([RuntimeError], [b"data"])

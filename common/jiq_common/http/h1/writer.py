@@ -58,7 +58,10 @@ class _Turn:
     def _end(self) -> None:
         writers, self._writers = self._writers, []
         for writer in writers:
-            writer.flush()
+            try:
+                writer.flush()
+            except Exception as error:  # a writer that was left out would never be flushed again
+                self._loop.call_exception_handler({"message": "a write failed", "exception": error})
 
 
 _turn_of: Final[Callable[[asyncio.AbstractEventLoop], _Turn]] = lru_cache(maxsize=1)(_Turn)
