@@ -95,6 +95,37 @@ async def test_before_an_unknown_app_a_short_pause_loses_no_body_and_a_long_one_
     assert await talk.status() == 200
 
 
+@pytest.mark.parametrize("kind", ["application/json", "application/soap+xml; charset=utf-8"])
+async def test_a_document_that_is_expected_and_pauses_is_measured_for_any_app(rig, kind):
+    """Not every server that gives its name reads chunks. Python's http.server does not."""
+    dispatcher, app = await rig.static("a")
+    assert await (await begin(rig, dispatcher, method="GET")).status() == 200
+    lines = "Transfer-Encoding: chunked", f"Content-Type: {kind}", "Expect: 100-continue"
+    client = await begin(rig, dispatcher, *lines)
+    assert await client.status() == 100
+    await client.send(chunk(b"[1"))
+    await asyncio.sleep(PAUSE + 0.2 if "json" in kind else 0)  # nothing is to happen
+    await client.send(chunk(b"]") + chunk(b""))
+    assert await client.status() == 200
+    assert app.seen[1].headers["content-length"] == "3"
+
+
+@pytest.mark.parametrize("between", [b",\n", b"\n", b"\r\n"])
+async def test_before_an_unknown_app_large_json_streams_only_if_it_is_a_feed(rig, between):
+    dispatcher, app = await rig.static("a", buffer_disk=8 * MIB)
+    body = between.join([b'{"a": "%b"}' % (b"x" * MIB)] * 2)
+    lines = "Transfer-Encoding: chunked", "Content-Type: application/json"
+    client = await begin(rig, dispatcher, *lines, body=chunk(body))
+    if b"," in between:
+        await held(rig, dispatcher, lambda size: size >= len(body))
+    else:
+        await until(lambda: dispatcher.core.attempts.in_flight)
+    await client.send(chunk(b""))
+    assert await client.status() == 200
+    [seen] = app.seen
+    assert (seen.body, "content-length" in seen.headers) == (body, b"," in between)
+
+
 async def test_a_fallback_that_is_yet_to_answer_may_not_read_chunks(rig):
     dispatcher = await rig.dispatcher(route=["path=/,pool=main,fallback=spare"])
     main = await rig.worker("a", label=["main"])

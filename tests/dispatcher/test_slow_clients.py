@@ -106,7 +106,7 @@ async def test_a_slow_upload_takes_its_slot_once_it_is_in(rig, size, options):
     [
         ([f"Content-Length: {MIB + 1}"], {}),
         (["Transfer-Encoding: chunked"], {}),
-        (["Transfer-Encoding: chunked", "Content-Type: application/json"], {}),
+        (["Transfer-Encoding: chunked", "Content-Type: application/x-ndjson"], {}),
         (["Transfer-Encoding: chunked", "Content-Type: application/connect+json"], {}),
         (["Transfer-Encoding: chunked", "Content-Type: text/xml", "Trailer: X-Sum"], {}),
         (

@@ -1,5 +1,6 @@
 """Read: what must be here before the request competes for a slot is taken in."""
 
+import re
 from functools import partial
 from typing import Final
 
@@ -21,6 +22,7 @@ from jiq_dispatcher.pipeline.ticket import READING, Stage, Ticket
 SMALL_BODY: Final = 16 * 1024
 _BATCHES_HELD: Final = 16  # by default, the budget has room for this many of the largest batches
 _FORM: Final = (b"multipart/form-data", b"application/x-www-form-urlencoded")
+_DOCUMENT: Final = re.compile(rb"(?:text|application)/(?:[^;]+\+)?(?:json|xml)\s*(?:;|$)")
 _STREAM: Final = (
     b"application/connect+",
     b"application/grpc",
@@ -71,8 +73,9 @@ class Read(Stage):
                 ticket.upload = Upload(self._spool, exchange, no_room)
             else:
                 reads_chunks = partial(self._reads_chunks, ticket)
+                is_document = _is_document(ticket)
                 ticket.upload = TentativeUpload(
-                    self._spool, exchange, no_room, reads_chunks, ticket.resume
+                    self._spool, exchange, no_room, reads_chunks, ticket.resume, is_document
                 )
             ticket.upload.start()
             ticket.on_body()  # all of it may have come with the head
@@ -89,8 +92,9 @@ class Read(Stage):
         return buffers
 
     def _app_decides(self, ticket: Ticket) -> bool:
-        """The app may refuse a body before it is sent, if it is known to read chunks."""
-        return ticket.exchange.head.expects_continue and self._reads_chunks(ticket) is True
+        """The app may refuse a body that is no document before it is sent, if it reads chunks."""
+        may_refuse = ticket.exchange.head.expects_continue and not _is_document(ticket)
+        return may_refuse and self._reads_chunks(ticket) is True
 
     def _reads_chunks(self, ticket: Ticket) -> bool | None:
         """Tell whether all apps that may get the request do, or return None if nobody knows."""
@@ -103,6 +107,11 @@ class Read(Stage):
         pools = ticket.route.pools_and_fallback if ticket.route is not None else ()
         hops = [each.context for pool in pools or (EVERYONE,) for each in self._pools.members(pool)]
         return [hop if isinstance(hop, Hop) else None for hop in hops]
+
+
+def _is_document(ticket: Ticket) -> bool:
+    kind = ticket.exchange.head.header(b"content-type") or b""
+    return _DOCUMENT.match(kind.lower()) is not None
 
 
 def _when_read(ticket: Ticket, buffers: bool) -> int:

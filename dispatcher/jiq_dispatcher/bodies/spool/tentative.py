@@ -19,17 +19,20 @@ from jiq_dispatcher.bodies.spool.upload import Upload
 # It is taken for a stream after such a pause, after so long in all, or beyond this size.
 PAUSE: Final = 1.0
 PATIENCE: Final = 3.0
-# The same where an app may be one that reads chunks as no body. uWSGI waits 4 s for a client.
+# The same for a document, and where an app may be one that reads chunks as no body. uWSGI waits 4 s
+# for a client.
 PAUSE_IN_DOUBT: Final = 5.0
 PATIENCE_IN_DOUBT: Final = 30.0
 MOST: Final = 64 * MIB
 _SHARE: Final = 8  # nor may it take more than one such part of its budget
+_TWO_VALUES: Final = (b"}\n{", b"}\r\n{")  # no JSON document holds these, even in a string
 
 
 class TentativeUpload(Upload):
     """It calls `on_stream` if it streams. It never does if the apps are known not to read chunks.
 
-    `reads_chunks` returns None where that is in doubt.
+    `reads_chunks` returns None where that is in doubt. A body that `is_document` by its type then
+    streams only after a pause, unless it proves to be a feed.
     """
 
     def __init__(
@@ -39,9 +42,12 @@ class TentativeUpload(Upload):
         on_no_room: Callable[[], None],
         reads_chunks: Callable[[], bool | None],
         on_stream: Callable[[], None],
+        is_document: bool,
     ) -> None:
         super().__init__(spool, exchange, on_no_room)
         self._reads_chunks = reads_chunks
+        self._is_document = is_document
+        self._tail = b""  # of a document
         self._on_stream: Callable[[], None] | None = on_stream  # until that is decided
         self._most = min(MOST, (spool.disk if self._spills else spool.memory).limit // _SHARE)
         self._began = self._heard = monotonic()
@@ -54,7 +60,12 @@ class TentativeUpload(Upload):
         super().close()
 
     def _look(self) -> None:
-        if self._reads_chunks() is None:
+        in_doubt = self._reads_chunks() is None
+        if in_doubt and self._is_document:
+            due = self._heard + PAUSE_IN_DOUBT
+        elif self.size > self._most:
+            due = self._began
+        elif in_doubt or self._is_document:
             due = min(self._heard + PAUSE_IN_DOUBT, self._began + PATIENCE_IN_DOUBT)
         else:
             due = min(self._heard + PAUSE, self._began + PATIENCE)
@@ -86,6 +97,10 @@ class TentativeUpload(Upload):
             Body.add(self, data, end)
             return self._review()
         self._heard = monotonic()
+        if self._is_document and not end:
+            text = self._tail + data
+            self._is_document = all(text.find(sign) < 0 for sign in _TWO_VALUES)
+            self._tail = text[-3:]
         super().add(data, end)
         if end:
             self._timer.cancel()
@@ -94,7 +109,7 @@ class TentativeUpload(Upload):
                 self.length = STREAMED
         elif self.size > self._most and self._on_stream is not None:
             self._timer.cancel()
-            self._timer = asyncio.get_running_loop().call_later(0, self._decide)
+            self._timer = asyncio.get_running_loop().call_later(0, self._look)
 
     def would_yield(self, budget: Budget, newcomer: int, now: float) -> int:
         return 0 if self._streams else super().would_yield(budget, newcomer, now)
