@@ -168,7 +168,9 @@ class JiqBorrow(Policy, WaitRule, Seeker):
             return False  # such as counting tokens, which does not wait for the server's batch
         # The client of a call that has moved is in the middle of its answer, and a learned number
         # may be too low. If it is right, the wait at the server is as short as the wait here.
-        is_known = pool.has_learned and not request.attempt.repeats
+        may_wait = pool.learns and not request.attempt.repeats
+        # All of its pool counts, or those tied to the one unknown server would pile up in there.
+        is_known = may_wait and self._pools.get(request.attempt.pool).has_learned
         return is_known or self._has_rank(request)
 
     def _has_rank(self, request: Request) -> bool:
