@@ -175,13 +175,28 @@ async def test_a_large_call_goes_on_and_is_never_parsed_on_the_event_loop(start,
 
 async def test_a_stream_that_gives_its_slot_back_early_is_metered_like_any_other(start, rig):
     fleet = await start(route=[f"path={CHAT},release-slot"])
-    assert await fleet.say(stream_options={"include_usage": True}) == TEXT
+    saying = rig.background(fleet.say((3, "released"), stream_options={"include_usage": True}))
+    await until(lambda: fleet.tried and not fleet.dispatcher.driver.open_requests)
+    rig.gates["released"].set()
+    assert await saying == TEXT
     await until(lambda: fleet.dispatcher.driver.admission.totals.by_pair["(none)", "m"].completion)
     [totals] = fleet.dispatcher.driver.admission.totals.by_pair.values()
     [line] = await lines(fleet._log, 1)
     assert (totals.prompt, totals.completion) == (line["prompt_tokens"], line["completion_tokens"])
     assert totals.outcomes["ok"] == 1 and totals.prompt > totals.estimated == 0
     assert await rig.metric(fleet.dispatcher, "jiq_inference_first_token_seconds_count") == 1
+
+
+async def test_a_stream_that_has_given_its_slot_back_passes_its_servers_error_on(start, rig):
+    fleet = await start(route=[f"path={CHAT},release-slot"])
+    assert await fleet.say(503) == TEXT  # it still moves before its response
+    rig.seen.clear()
+    saying = rig.background(fleet.say((3, ("released", error(500)))))
+    await until(lambda: fleet.tried and not fleet.dispatcher.driver.open_requests)
+    rig.gates["released"].set()
+    with pytest.raises(openai.APIError, match="the engine is dead"):
+        await saying
+    assert len(fleet.tried) == 1
 
 
 async def test_a_server_that_cannot_go_on_is_passed_over(start, rig):

@@ -120,7 +120,7 @@ class ScriptedServer(Server):
     """All of a test's servers share `faults`, of which each call takes the next.
 
     A fault is a status, or the number of events after which the server dies, alone or with what it
-    does instead: bytes that it ends with, or the name of a gate at which it waits.
+    does instead: bytes that it ends with, the name of a gate at which it waits, or such a pair.
     """
 
     model, engine, faults, is_up = Model(), "llamacpp", (), True
@@ -146,9 +146,9 @@ class ScriptedServer(Server):
         if then is None:
             request.transport.close()
             return response
-        if isinstance(then, str):
-            await self._rig.gates[then].wait()
-            then = b"".join(events[sent:])
+        if not isinstance(then, bytes):
+            gate, then = (then, b"".join(events[sent:])) if isinstance(then, str) else then
+            await self._rig.gates[gate].wait()
         if not events:
             return web.json_response({"usage": {"prompt_tokens": 1}})
         await response.prepare(request)

@@ -167,7 +167,7 @@ class Mover:
 
     def _may_move(self, ticket: Ticket, is_overloaded: bool) -> bool:
         move, answer = move_of(ticket), ticket.answer
-        if move is None or answer is None or not ticket.exchange.replayable:
+        if move is None or answer is None or answer.is_on_its_own or not ticket.exchange.replayable:
             return False
         if is_overloaded:
             return self._moves.after_overload(ticket, move.history, self._core.requests)
