@@ -19,6 +19,8 @@ _NOISE = re.compile(rb";[^/]*|/\.?(?=/)")  # that servers drop from a path
 _NO_SECRET = ("", "{client}", "{tenant}")
 # `NAME: VALUE` where a text or a value begins, but for a URL, and an address with its port.
 _FIELD_IN_LINE = re.compile(r"""(["'“‘=]\s*[A-Za-z][-\w.]*:\s*)(?!//|\d{1,5}\b)[^"'”’]+""")
+# The rest of a line that sets `keys`, and anywhere a word as long as a key, as in a bare paste.
+_KEY_IN_LINE = re.compile(r"""((?<![-\w])keys?["']?\s*[=:]\s*).+|[\w+-]{32,}""", re.IGNORECASE)
 
 
 def private_prefix(prefix: bytes) -> bytes:
@@ -66,8 +68,8 @@ def redact_field(text: str) -> str:
 
 
 def redact_line(line: str) -> str:
-    """Hide whatever looks like a field's value in a line of configuration that cannot be parsed."""
-    return _FIELD_IN_LINE.sub(rf"\1{HIDDEN}", line)
+    """Hide what looks like a field's value or a key in a line that cannot be parsed."""
+    return _KEY_IN_LINE.sub(rf"\1{HIDDEN}", _FIELD_IN_LINE.sub(rf"\1{HIDDEN}", line))
 
 
 def redact_options(options: Mapping[str, Any]) -> dict[str, Any]:

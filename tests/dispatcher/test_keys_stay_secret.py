@@ -60,6 +60,10 @@ async def test_no_log_page_or_error_holds_a_key(rig, tmp_path, caplog, format):
         ('[[routes]]\nset-header = "X-Key: KEY$abc"', 2, "a variable"),
         ('[[routes]]\nheader = "Authorization: Bearer KEY', 2, "line 2"),
         ("[[routes]]\nheader = X-Key: KEY", 2, "in quotes"),
+        ("[tenants.acme]\nkeys = KEY", 2, "'keys = ***'; put text"),
+        ("tenants.acme = {Keys = [KEY]}", 2, "Keys = ***"),
+        (f"jiq-{'0f' * 12}KEY\n\n[tenants.acme]", 2, "line 1: expected '=' after a key"),
+        (f"[tenants.acme]\nkeys = [\n  jiq-{'0f' * 12}KEY,\n]", 2, "in '***,'"),
     ],
 )
 def test_check_prints_no_key(tmp_path, content, status, shown, flags):
