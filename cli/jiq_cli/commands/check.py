@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from jiq_cli.config.commands import LAB
 from jiq_cli.options import flags as options
 from jiq_cli.terminal.output import note, print_json, warn
 
@@ -47,11 +48,20 @@ def command(file: Path | None, config: Path | None, as_json: bool) -> None:
     if as_json:
         print_json(understood)
         return
-    if "up" not in findings.tables and {"dispatcher", "worker"} & {*findings.tables}:
-        understood.pop("up", None)  # It only borrows those tables, so all would be shown twice.
-    for name, values in understood.items():
-        click.echo(toml_text({name: values}))
+    for name in _worth_showing(understood, findings.tables):
+        click.echo(toml_text({name: understood[name]}))
     note(f"{path} is valid" if understood else f"{path} is valid, but sets nothing")
+
+
+def _worth_showing(understood: dict[str, dict[str, object]], tables: list[str]) -> list[str]:
+    """This leaves out the commands with no table that would only repeat a cluster's keys."""
+    repeating = {*LAB, "up"} if {"dispatcher", "worker"} & {*tables} else LAB
+    shown = {key for name in understood.keys() - repeating for key in understood[name]}
+    return [
+        name
+        for name, values in understood.items()
+        if name in tables or name not in repeating or not values.keys() <= shown
+    ]
 
 
 def _in_short(value: object) -> object:

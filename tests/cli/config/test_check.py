@@ -140,6 +140,15 @@ def test_a_dispatchers_table_is_shown_once(saved):
     assert "up" in tomllib.loads(jiq("check", saved(text + "[up]\nport = 81")).stdout)
 
 
+def test_the_lab_is_shown_only_if_the_file_has_something_for_it(saved):
+    def shown(text):
+        return set(tomllib.loads(jiq("check", saved(text + "[tenants.a]\nweight = 2")).stdout))
+
+    assert shown("") == {"up", "dispatcher"}
+    assert shown("[dispatcher]\nrequest-id = true\n") == {"dispatcher"}
+    assert "simulate" in shown("[simulate]\n") & shown("jobs = 100\n")
+
+
 def test_paths_are_relative_to_the_file(saved, tmp_path):
     understood = jiq_json("check", saved("[up]\nready-file = 'ready.json'"))
     assert understood["up"]["ready-file"] == str(tmp_path / "ready.json")
