@@ -3,11 +3,14 @@
 import gzip
 import json
 import shutil
+from hashlib import sha256
 from pathlib import Path
 
 import pytest
 
 from jiq_cli.options.fleet import addresses_from, token_from
+from jiq_common.cluster.tenants import parse_tenants
+from jiq_common.core.model.tenant import Rate
 from jiq_common.errors import UsageError
 from jiq_common.net.secret import create_secret
 from jiq_common.text_files import open_text
@@ -16,7 +19,7 @@ from tests.support.command import jiq_json
 LOGGED_REQUESTS = 30
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
 def release(request):
     return Path(__file__).parent / request.param
 
@@ -72,3 +75,21 @@ def test_a_ready_file_names_the_dispatchers_and_their_token(release, tmp_path):
 def test_an_access_log_replays(release, log):
     replayed = jiq_json("simulate", "--trace", release / log, "--workers", "2")
     assert replayed["jobs"] == LOGGED_REQUESTS
+
+
+def test_logs_sum_up_as_they_did():
+    """`usage.json` is what the release's own `jiq usage --json` printed."""
+    release = Path(__file__).parent / "0.3.0"
+    then = json.loads((release / "usage.json").read_text())
+    assert then["total"]["requests"] == 2 * LOGGED_REQUESTS
+    now = jiq_json("usage", release / "json.log", release / "common.log")
+    assert values_of(then) <= values_of(now)
+
+
+def test_a_file_of_tenants_opens_whole():
+    table = parse_tenants(str(Path(__file__).parent / "0.3.0" / "tenants.toml"))
+    assert list(table.by_name) == ["search", "ada@example.com"]
+    search = table.by_key[sha256(b"sample-search").digest()]
+    assert (search.name, search.weight, search.priority, search.max_slots) == ("search", 2.5, 1, 8)
+    assert (search.requests, search.tokens) == (Rate(600, 60), Rate(5_000_000, 86_400))
+    assert search.models == {"chat", "small"}
