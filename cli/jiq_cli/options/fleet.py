@@ -37,9 +37,12 @@ def to_read() -> options.Decorator:
     return options.together(dispatchers(), options.own("ready_file", kinds.INPUT_FILE, ready))
 
 
+def token() -> options.Decorator:
+    return options.one(Settings, "admin_token_file", help="The dispatchers' admin token.")
+
+
 def to_change() -> options.Decorator:
-    token = options.one(Settings, "admin_token_file", help="The dispatchers' admin token.")
-    return options.together(token, to_read(), options.json("Print one JSON object."))
+    return options.together(token(), to_read(), options.json("Print one JSON object."))
 
 
 def addresses_from(given: dict[str, Any]) -> list[Address]:

@@ -26,6 +26,7 @@ _PHRASES = {
     "policy_failed": "policy {} failed",
     "reloaded": "configuration reloaded",
     "reload_refused": "configuration not reloaded",
+    "alias_unserved": "alias {} has no model",
     "buffer_full": "no room for a body",
     "descriptors_out": "out of file descriptors",
     "log_dropped": "lines of the access log dropped",

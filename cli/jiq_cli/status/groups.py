@@ -37,12 +37,13 @@ def pools_of(answers: Sequence[State], workers: Sequence[Row]) -> tuple[list[Row
             "slots": sum(each["slots"] or 0 for each in members[name])
             or max((each["slots"] for each in seen), default=0)
             or None,
-            "in_flight": sum(each["in_flight"] for each in seen) if seen else None,
+            "in_flight": sum(each["in_flight"] for each in seen)
+            + sum(part.get("in_flight", 0) for _, part in recent[name, None]),
             "workers_needed": None if stalled or None in needs else max(needs, default=None),
             "needed_note": "no majority" if stalled else "slots unknown" if None in needs else None,
         }
         if name == OTHER:
-            row["workers"] = None
+            row["workers"] = row["in_flight"] = None
         elif not row["workers"]:
             row["tone"] = "bad"
         if model := model_of(name):

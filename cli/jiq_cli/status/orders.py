@@ -3,10 +3,12 @@ policy`.
 """
 
 import asyncio
+import time
 from dataclasses import dataclass
 from urllib.parse import quote
 
-from jiq_cli.status.fleet import Fleet, Reply, State
+from jiq_cli.status.events import Events
+from jiq_cli.status.fleet import TIMEOUT, Fleet, Reply, State
 from jiq_cli.status.snapshot import unlisted_peers
 from jiq_cli.status.words import naturally
 from jiq_common.core.policies.shorthand import spec_from_json
@@ -36,7 +38,7 @@ async def policies(fleet: Fleet) -> list[Outcome]:
 
 async def switch(fleet: Fleet, policy: str) -> list[Outcome]:
     replies = await fleet.put_all("/policy", {"policy": policy})
-    _raise_if_all_refuse(replies)
+    raise_if_all_refuse(replies)
     return _outcomes(replies, await fleet.read_all())
 
 
@@ -49,11 +51,28 @@ async def drain(fleet: Fleet, worker: str, drained: bool) -> tuple[list[Outcome]
         if len(names) > _SUGGESTED:
             raise UsageError(f"unknown worker {worker[:80]!r}; `jiq top --json` lists them")
         raise unknown_name("worker", worker, names)
-    _raise_if_all_refuse(replies)
+    raise_if_all_refuse(replies)
     meant = {name for each in replies if each.body for name in each.body["workers"]}
     if meant:  # a worker is linked to only some of many dispatchers, and any of them can tell it
         replies = [Reply(r.address, 200) if r.status == 404 else r for r in replies]
     return _outcomes(replies, states), meant
+
+
+async def dismiss(fleet: Fleet, events: Events, workers: list[str]) -> list[Reply]:
+    """This forgets dead workers in `events`, and given the token, for all who look later.
+
+    It returns the replies of the dispatchers that did not take it.
+    """
+    for name in workers:
+        events.add(time.time(), "worker_dismissed", name)
+    give_up = time.monotonic() + TIMEOUT  # or a silent dispatcher would hold up each name
+    failed: list[Reply] = []
+    for name in workers if fleet.token else ():
+        replies = await fleet.delete_all(f"/workers/{quote(name, safe='')}")
+        failed += [reply for reply in replies if reply.error]
+        if any(reply.error for reply in replies) and time.monotonic() > give_up:
+            break
+    return failed
 
 
 async def until_empty(fleet: Fleet, workers: set[str]) -> list[Outcome]:
@@ -79,7 +98,7 @@ def _is_empty(worker: State) -> bool:
     return not (worker["available"] or worker["in_flight"] or reported)
 
 
-def _raise_if_all_refuse(replies: list[Reply]) -> None:
+def raise_if_all_refuse(replies: list[Reply]) -> None:
     if replies and all(reply.status in (400, 401, 403) for reply in replies):
         wrong_token = replies[0].status == 401
         raise UsageError(

@@ -10,12 +10,11 @@ from contextlib import asynccontextmanager
 from dataclasses import asdict
 from importlib.resources import files
 from typing import Any
-from urllib.parse import quote
 
 from aiohttp import web
 
 from jiq_cli.status import orders
-from jiq_cli.status.fleet import TIMEOUT, Fleet
+from jiq_cli.status.fleet import Fleet
 from jiq_cli.status.history import SPANS
 from jiq_cli.status.switch import NoDispatcher, PolicySwitch
 from jiq_cli.status.tables import TABLES, columns_of
@@ -177,14 +176,7 @@ class StatusPage:
         """Dismiss the dead worker that the query names, or all of them."""
         dead = [row["name"] for row in (await self._view())["workers"] if row["state"] == "dead"]
         names = [name for name in dead if request.query.get("name", name) == name]
-        for name in names:
-            self._watch.events.add(time.time(), "worker_dismissed", name)
-        give_up = time.monotonic() + TIMEOUT  # or a silent dispatcher would hold up each name
-        if self._fleet.token:
-            for name in names:
-                replies = await self._fleet.delete_all(f"/workers/{quote(name, safe='')}")
-                if any(reply.error for reply in replies) and time.monotonic() > give_up:
-                    break
+        await orders.dismiss(self._fleet, self._watch.events, names)
         return web.json_response({"workers": names})
 
     def _is_authorized(self, request: web.Request) -> bool:

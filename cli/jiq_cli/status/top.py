@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from jiq_cli.status import orders
 from jiq_cli.status.fleet import discovered
 from jiq_cli.status.picture import draw
 from jiq_cli.status.view import Reader
@@ -22,6 +23,15 @@ EVERY = 1.0
 _LINES_OF_ONE_PICTURE = 200
 _ENTER, _LEAVE = "\x1b[?1049h\x1b[?25l", "\x1b[?25h\x1b[?1049l"  # the second screen, no cursor
 _HOME, _CLEAR_LINE, _CLEAR_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"
+
+
+async def dismiss_dead(addresses: Sequence[Address], token: str) -> None:
+    async with discovered(addresses, token) as fleet:
+        watch = Watch(fleet)
+        await watch.look()
+        workers = (await Reader(fleet, watch).view())["workers"]
+        dead = [row["name"] for row in workers if row["state"] == "dead"]
+        orders.raise_if_all_refuse(await orders.dismiss(fleet, watch.events, dead))
 
 
 async def show_once(addresses: Sequence[Address], as_json: bool) -> bool:

@@ -54,10 +54,16 @@ class Waiters:
 
 
 def recent_state(dispatcher: Running) -> Row:
-    """A row leaves out what is zero, since there may be thousands."""
+    """A row leaves out what is zero, since there may be thousands.
+
+    Only a pool that the metrics count among the others has its `in_flight` here.
+    """
     traffic, waiters = dispatcher.driver.admission.traffic, Waiters(dispatcher)
     old, new = traffic.previous, traffic.current
     pools = _rows([old.pools, new.pools], waiters.pools)
+    for label, stats in dispatcher.core.pools.all_stats.items():
+        if stats.meter.in_flight and label not in dispatcher.core.demand.pools:
+            pools.setdefault(label, {})["in_flight"] = stats.meter.in_flight
     idle: dict[RouteKey, Row] = {key: {} for key in configured_routes(dispatcher)}
     routes = idle | _rows([old.routes, new.routes], waiters.routes)
     tenants = _rows([old.tenants, new.tenants], waiters.tenants)

@@ -8,6 +8,7 @@ from time import monotonic
 
 from jiq_common.causes import POLICY_FAILED, REJECTIONS, of_kind
 from jiq_common.http.relay.server import Relay
+from jiq_dispatcher.events.aliases import AliasEvents
 from jiq_dispatcher.events.log import EventLog
 from jiq_dispatcher.events.loops import FALLS, crash_loops
 from jiq_dispatcher.events.workers import WorkerEvents
@@ -26,6 +27,7 @@ class EventMonitor:
         self.log = EventLog()
         self.workers = WorkerEvents(self.log, driver.core.workers, backend_fault)
         self.stopped = asyncio.Event()
+        self._aliases = AliasEvents(self.log)
         self._driver = driver
         self._periods = (monotonic(), monotonic())  # when the previous and the current one began
         self._relay = relay
@@ -78,6 +80,7 @@ class EventMonitor:
         if self._polled - self._periods[1] >= PERIOD:
             self._periods = self._periods[1], self._polled
             traffic.turn()
+            self._aliases.look(self._polled, self._driver)
         counts: Counter[str] = Counter()
         whom: defaultdict[str, defaultdict[str, Counter[str]]]
         whom = defaultdict(lambda: defaultdict(Counter))

@@ -1,15 +1,23 @@
 """The view, from a real dispatcher's state with some of it changed."""
 
+import asyncio
 import json
+from contextlib import aclosing
 
 import click
 import pytest
 
+from jiq_cli.status import top
 from jiq_cli.status.groups import routes_of
 from jiq_cli.status.picture import draw
 from jiq_cli.status.view import view_of
 from jiq_cli.status.watch import Watch
+from jiq_common.core.demand.demand import MAX_POOLS
+from jiq_common.errors import UsageError
 from jiq_dispatcher.admin.state import state_of
+from jiq_dispatcher.events import monitor
+from tests.support.dispatching import cancel, until
+from tests.support.inference import CHAT, Server, chat, post
 
 
 @pytest.fixture
@@ -102,3 +110,59 @@ def test_the_priorities_of_tenants_make_no_table_of_routes():
 
     assert shown("(no route)", "(no route)") == []
     assert len(shown("(no route)", "bulk")) == 2
+
+
+async def inference_server(rig, models, **options):
+    server = Server(rig, "a")
+    server.models = models
+    await server.start()
+    rig.push_async_callback(server.stop)
+    dispatcher = await rig.dispatcher(api="openai", backend=[server.url], **options)
+    await until(lambda: state_of(dispatcher)["inference"]["models"])
+    return dispatcher, server
+
+
+async def test_a_model_that_the_metrics_count_among_the_others_shows_its_load(rig):
+    names = [f"m{number:03}" for number in range(MAX_POOLS + 2)]
+    dispatcher, server = await inference_server(rig, names)
+    busy = [names[0], names[-1]]
+    held = [rig.background(post(dispatcher, chat(name), f"{CHAT}?hold=gate")) for name in busy]
+    await until(lambda: server.running == 2)
+    rows = view(json.loads(json.dumps(state_of(dispatcher))))["models"]
+    assert {row["name"]: row["in_flight"] for row in rows} == {n: int(n in busy) for n in names}
+    rig.gates["gate"].set()
+    await asyncio.gather(*held)
+
+
+async def test_an_alias_without_a_model_is_told_of_once(rig, monkeypatch, caplog):
+    monkeypatch.setattr(monitor, "PERIOD", 0.0)
+    aliases = {"chat": "lama", "right": "llama", "short": "phi"}
+    dispatcher, _ = await inference_server(rig, ["llama", "phi:latest"], aliases=aliases)
+
+    def told():
+        dispatcher.monitor.poll()
+        events = dispatcher.monitor.log.of_kind("alias_unserved")
+        return [(each.subject, each.reason, each.count) for each in events]
+
+    assert told() == told() == [("chat", "no server lists lama", 1)]
+    assert caplog.text.count("the alias chat gets 404") == 1
+    rig.reload(dispatcher, aliases={"chat": "llama", "right": "gone"})
+    assert told()[1:] == [("right", "no server lists gone", 1)]
+
+
+async def test_top_dismisses_the_dead_for_all_who_look_later(rig):
+    dispatcher = await rig.dispatcher()
+    await rig.worker("stays")
+    await cancel((await rig.worker("dies")).sidecar)
+    await until(lambda: dispatcher.monitor.log.of_kind("worker_died"))
+    addresses = [dispatcher.admin_address]
+
+    async def states():
+        async with aclosing(top._views(addresses)) as views:
+            return {row["name"]: row["state"] for row in (await anext(views))["workers"]}
+
+    with pytest.raises(UsageError, match="another token"):
+        await top.dismiss_dead(addresses, "wrong")
+    assert await states() == {"dies": "dead", "stays": "idle"}
+    await top.dismiss_dead(addresses, rig.token)
+    assert await states() == {"stays": "idle"}
