@@ -5,6 +5,7 @@ import asyncio
 from jiq_common.core.model.request import Request
 from jiq_dispatcher.stats.traffic import MAX_MISHAPS, MAX_TENANTS, OTHER, Traffic
 from tests.support.dispatching import ask, until
+from tests.support.tenants import bearer, tenants
 
 ROUTES = [
     "path=/bulk,name=bulk,priority=-1,queue-limit=1,tenant=header:X-Key",
@@ -57,6 +58,13 @@ async def test_with_no_routes_the_metrics_of_routes_hold_all_requests(rig):
         await ask(dispatcher.address, f"/?status={status}")
     assert await rig.metric(dispatcher, "jiq_route_requests_total", route="(no route)") == 2
     assert await rig.metric(dispatcher, "jiq_route_errors_total") == 1
+
+
+async def test_with_tenants_they_also_hold_those_without_a_key(rig):
+    dispatcher, _ = await rig.static("a", tenants=tenants(acme={}))
+    for count, headers in enumerate([None, None, bearer("acme"), None], 1):
+        await ask(dispatcher.address, headers=headers)
+        assert await rig.metric(dispatcher, "jiq_route_requests_total") == count
 
 
 def test_clients_that_make_up_tenants_fill_no_memory():

@@ -32,7 +32,7 @@ class Waiters:
         self.pools: defaultdict[str, _Waiting] = defaultdict(_Waiting)
         self.routes: defaultdict[RouteKey, _Waiting] = defaultdict(_Waiting)
         self.tenants: defaultdict[str, _Waiting] = defaultdict(_Waiting)
-        has_routes = dispatcher.driver.admission.traffic.has_routes
+        by_route = dispatcher.driver.admission.traffic.by_route
         for subqueue in dispatcher.core.queue.subqueues.values():
             # A queue may be long, so all but the oldest of each kind are only counted.
             oldest: dict[tuple[int, str], Ticket] = {}
@@ -45,7 +45,7 @@ class Waiters:
             for kind, ticket in oldest.items():
                 found = counts[kind], ticket.exchange.started
                 self.pools[subqueue.pool].add(*found)
-                if has_routes or ticket.tenant:
+                if by_route or ticket.tenant:
                     self.routes[key_of(ticket, ticket.route)].add(*found)
                 if ticket.tenant and (
                     len(self.tenants) < MAX_TENANTS or ticket.tenant in self.tenants
@@ -85,7 +85,7 @@ def route_totals(dispatcher: Running) -> tuple[dict[RouteKey, Tally], dict[Route
     idle = {key: Tally() for key in [(NO_ROUTE, 0), *configured_routes(dispatcher), *waiters]}
     tallies = summed([idle, traffic.earlier.routes, traffic.current.routes])
     waiting = {key: waiters[key].count for key in tallies}
-    if not (traffic.earlier.routes or traffic.current.routes or traffic.has_routes):
+    if not (traffic.earlier.routes or traffic.current.routes or traffic.by_route):
         # With nothing to tell apart, requests are spared a second count.
         for tally in (*traffic.earlier.pools.values(), *traffic.current.pools.values()):
             tallies[NO_ROUTE, 0].add(tally)

@@ -33,7 +33,7 @@ class Admission:
     def configure(self, settings: Settings, policy: str) -> None:
         routes = settings.routes
         self.routes = RouteTable(routes, settings.max_body_size) if routes else None
-        self.traffic.has_routes = bool(routes)
+        self.traffic.by_route = bool(routes) or settings.tenants is not None
         if settings.tenants is not None:
             self.totals.keep_only(settings.tenants.by_name)
         self._max_requests = settings.max_requests

@@ -93,7 +93,7 @@ class Traffic:
         self.current = Period()
         self.previous = Period()
         self.earlier = Period()  # the pools and routes of all periods but the current one
-        self.has_routes = False
+        self.by_route = False  # there are routes, or tenants with their own priorities
         self.mishaps: dict[Mishap, int] = {}  # refusals and errors, until they become events
         self.errors = 0
         self.refusals = 0
@@ -102,7 +102,7 @@ class Traffic:
         """Its answer has begun."""
         period, bucket = self.current, bucket_of(first)
         period.pool(request.attempt.pool).time(waited, first, bucket)
-        if self.has_routes or request.tenant:
+        if self.by_route or request.tenant:
             period.route(key_of(request, route)).time(waited, first, bucket)
             if request.tenant:
                 period.tenant(request.tenant).time(waited, first, bucket)
@@ -118,7 +118,7 @@ class Traffic:
         if status >= 500 or cause:
             cause = self._note_mishap(request, route, pool, status, cause)
         period.pool(pool).end(cause)
-        if self.has_routes or request.tenant:
+        if self.by_route or request.tenant:
             period.route(key_of(request, route)).end(cause)
             if request.tenant:
                 period.tenant(request.tenant).end(cause)
