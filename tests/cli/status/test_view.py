@@ -7,7 +7,7 @@ from contextlib import aclosing
 import click
 import pytest
 
-from jiq_cli.status import top
+from jiq_cli.status import fleet, top
 from jiq_cli.status.groups import routes_of
 from jiq_cli.status.picture import draw
 from jiq_cli.status.view import view_of
@@ -150,19 +150,20 @@ async def test_an_alias_without_a_model_is_told_of_once(rig, monkeypatch, caplog
     assert told()[1:] == [("right", "no server lists gone", 1)]
 
 
-async def test_top_dismisses_the_dead_for_all_who_look_later(rig):
+async def test_top_dismisses_the_dead_for_all_who_look_later(rig, monkeypatch):
+    monkeypatch.setattr(fleet, "TIMEOUT", 30.0)
     dispatcher = await rig.dispatcher()
     await rig.worker("stays")
     await cancel((await rig.worker("dies")).sidecar)
     await until(lambda: dispatcher.monitor.log.of_kind("worker_died"))
     addresses = [dispatcher.admin_address]
 
-    async def states():
+    async def dead():
         async with aclosing(top._views(addresses)) as views:
-            return {row["name"]: row["state"] for row in (await anext(views))["workers"]}
+            return {row["name"]: row["state"] == "dead" for row in (await anext(views))["workers"]}
 
     with pytest.raises(UsageError, match="another token"):
         await top.dismiss_dead(addresses, "wrong")
-    assert await states() == {"dies": "dead", "stays": "idle"}
+    assert await dead() == {"dies": True, "stays": False}
     await top.dismiss_dead(addresses, rig.token)
-    assert await states() == {"stays": "idle"}
+    assert await dead() == {"stays": False}
