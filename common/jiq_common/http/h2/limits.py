@@ -1,7 +1,4 @@
-"""This module holds what one HTTP/2 connection may ask of this end.
-
-docs/reference/http2.md gives the reasons.
-"""
+"""This module holds what one HTTP/2 connection may ask of this end."""
 
 from typing import Final
 
