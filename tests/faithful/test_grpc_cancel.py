@@ -83,6 +83,7 @@ def test_only_a_method_that_has_behaved_like_a_stream_is_given_up_early(calls, i
         hold_slot(exchange, 300.0)
         return exchange
 
+    earlier = held()
     for data, status, seconds in calls:
         exchange = held()
         exchange.forwarded_at -= seconds
@@ -92,4 +93,6 @@ def test_only_a_method_that_has_behaved_like_a_stream_is_given_up_early(calls, i
         else:
             exchange.editor.on_trailers(b"grpc-status: %d\r\n" % status)
         exchange.editor.close()
-    assert held().hold_after_leave == (STREAM_HOLD if is_stream else 300.0)
+    for exchange in (earlier, held()):
+        exchange.editor.on_detach()
+        assert exchange.hold_after_leave == (STREAM_HOLD if is_stream else 300.0)

@@ -71,5 +71,8 @@ class Editor:
         """Return what ends a body that was taken back, in place of an error that is made here."""
         return b""
 
+    def on_detach(self) -> None:
+        """Nobody waits for the response any more, and the exchange's hold is about to begin."""
+
     def close(self) -> None:
         """The exchange is done."""

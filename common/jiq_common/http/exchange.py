@@ -491,6 +491,8 @@ class Exchange(Listener):
         if not is_whole and not backend.cut_request():
             return False
         self.state = states.DETACH[self.state]
+        if self.editor is not None:
+            self.editor.on_detach()
         loop, hold = asyncio.get_running_loop(), self.hold_after_leave
         self._timer = loop.call_later(hold, self._give_up, causes.ABANDONED, "")
         backend.pause(False)

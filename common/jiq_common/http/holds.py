@@ -33,8 +33,6 @@ def hold_slot(exchange: Exchange, most: float) -> None:
     if most and isinstance(exchange.head, Call):
         method = exchange.head.path[:_MAX_METHOD_NAME]
         exchange.editor = exchange.editor or _Messages(exchange, method)
-        if _kinds.get(method, _UNKNOWN) in (_STAYS_OPEN, _STREAMS):
-            most = min(most, STREAM_HOLD)
     exchange.hold_after_leave = most
 
 
@@ -70,6 +68,11 @@ class _Messages(Editor):
         self._has_ended = True
         if lookup(fields, b"grpc-status") == b"0":
             _learn(self._method, _UNARY if self._size else _STREAMS)
+
+    def on_detach(self) -> None:
+        # Only now, since other calls may have shown what the method is while this one was open.
+        if _kinds.get(self._method, _UNKNOWN) in (_STAYS_OPEN, _STREAMS):
+            self._exchange.hold_after_leave = min(self._exchange.hold_after_leave, STREAM_HOLD)
 
     def close(self) -> None:
         exchange = self._exchange
