@@ -11,7 +11,7 @@ from jiq_common.http.h2 import frames, heads, limits
 from jiq_common.http.h2.compression import Pairs
 from jiq_common.http.h2.limits import MAX_FRAME
 from jiq_common.http.h2.reader import Reader
-from jiq_common.http.h2.window import Budget, Share, Window
+from jiq_common.http.h2.window import RESERVE, Budget, Share, Window
 from jiq_common.http.h2.writer import Writer
 
 LOST: Final = -1  # in place of a reset's code: the whole connection has ended
@@ -245,7 +245,7 @@ class Carrier:
         self.first_window = frames.DEFAULT_WINDOW  # the `send_window` of a new stream
         self.opened_at = self.round_trip = 0.0  # it is timed by the first SETTINGS
         # A backend's connection is shared by many clients, and each is held to its own budget.
-        self.budget = Budget(limits.MAX_STREAMS if is_client else limits.MAX_WIDE_STREAMS)
+        self.budget = Budget(limits.MAX_STREAMS if is_client else limits.MAX_WIDE_STREAMS, RESERVE)
         self.channels: dict[int, Channel] = {}
         self.waiting: dict[Channel, None] = {}  # for the socket or the shared window, in turn
         self.blocked = self.ended = False
@@ -263,7 +263,7 @@ class Carrier:
 
     def wrote(self, size: int) -> None:
         """A part of a message has been given to the writer."""
-        self.reader.unpaid -= limits.CONTROL_PER_FRAME
+        self.reader.unpaid -= limits.CONTROL_PER_FRAME + size // limits.BYTES_PER_CONTROL
         self._unflushed += size
         if self._unflushed >= _FLUSH_AT:
             self.flush()

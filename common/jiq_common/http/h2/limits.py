@@ -13,6 +13,7 @@ WIDE_WINDOW: Final = 256 * 1024
 MAX_WIDE_STREAMS: Final = 64
 # Over a long round trip, wide windows grow on. A client's connection has so much for that in all.
 GROWTH_BUDGET: Final = 32 * 1024 * 1024
+GROWTH_RESERVE: Final = 256 * 1024 * 1024  # and all of a process's connections together
 MAX_GROWN_WINDOW: Final = 16 * 1024 * 1024
 TOP_SPEED: Final = 500e6  # bytes a second, beyond which no window grows: a near peer needs none
 # It is given back as it is used, in steps, so that no stream can hold up another.
@@ -28,6 +29,8 @@ RESET_RATE: Final = 200
 CONTROL_BURST: Final = 4 * MAX_STREAMS
 CONTROL_RATE: Final = 200
 CONTROL_PER_FRAME: Final = 4
+# So many bytes that are sent pay for one more, since a peer may give two credits for each read.
+BYTES_PER_CONTROL: Final = 256
 
 
 class Allowance:

@@ -16,14 +16,27 @@ _SLACK: Final = 8.0  # and above which the window is wider than it needs
 _FACTOR: Final = 4
 
 
+class Reserve:
+    """It bounds the growth of all windows together, since clients can open many connections."""
+
+    __slots__ = ("spare",)
+
+    def __init__(self) -> None:
+        self.spare = limits.GROWTH_RESERVE
+
+
+RESERVE: Final = Reserve()  # this process's
+
+
 class Budget:
     """It bounds what the streams of one client's connection have under way, in both directions."""
 
-    __slots__ = ("places", "spare", "uploads", "downloads")
+    __slots__ = ("places", "spare", "reserve", "uploads", "downloads")
 
-    def __init__(self, places: int) -> None:
+    def __init__(self, places: int, reserve: Reserve) -> None:
         self.places = places  # for wide streams
         self.spare = limits.GROWTH_BUDGET
+        self.reserve = reserve
         # The widths that were needed last, to which the next streams go at once
         self.uploads = self.downloads = WIDE_WINDOW
 
@@ -55,9 +68,12 @@ class Share:
         """
         if self._is_closed:
             return 0
-        size = min(size, max((self.budget.spare - self._taken) // 2, 0))
+        budget = self.budget
+        spare = min(budget.spare, budget.reserve.spare)
+        size = min(size, max((spare - self._taken) // 2, 0))
         self._taken += size
-        self.budget.spare -= size
+        budget.spare -= size
+        budget.reserve.spare -= size
         return size
 
     def close(self) -> None:

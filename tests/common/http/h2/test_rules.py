@@ -98,3 +98,14 @@ def test_a_head_for_a_stream_that_is_long_forgotten_is_decoded_and_dropped():
     ended = head(1, OK, True) * 2
     assert not any(isinstance(each, f.GoAwayFrame) for each in reply_to("backend", ended))
     assert reply_to("backend", ended + frame(1, 5, 1, b"\x80"))[-1].error_code == TABLE
+
+
+def test_a_client_that_gives_credit_for_each_small_read_is_no_flood():
+    """Go's client does so, for the stream and for the connection."""
+    piece = frame(0, 0, 1, bytes(16_384))
+    credits = (credit(0, 512) + credit(1, 512)) * 32
+    script = [("client", setting(4, 65_535) + head(1, POST, True)), ("connect", b"")]
+    script += [("backend", head(1, OK, False))]
+    script += [("backend", piece), ("client", credits)] * 150
+    got = list(frames_in(run(script)[0]))
+    assert sum(len(each.data) for each in got if isinstance(each, f.DataFrame)) == 150 * 16_384
