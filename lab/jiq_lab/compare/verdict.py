@@ -21,6 +21,8 @@ from jiq_lab.simulator.scenario import IDEALS
 
 TOLERATED_REJECTIONS = 0.001
 """Turning requests away lowers the mean, so beyond this share a policy cannot win by it."""
+_GROSS_REJECTIONS = 0.01
+"""Where the noise is not known, this much beyond twice a rival's share rules a policy out."""
 FEWEST_REQUESTS = 200
 _NARROW = 0.06
 """A tie whose interval is no wider than this hides no lead that matters."""
@@ -88,6 +90,8 @@ def _refuses_more(one: Measurement, other: Measurement) -> bool:
 
 def _is_ruled_out(one: Measurement, other: Measurement) -> bool:
     """Equal policies refuse different requests, so only a gap beyond noise rules one out."""
+    if len(one.rejected_shares) < 2:  # under one seed, or stored by a release that kept none
+        return one.rejected_share > 2 * other.rejected_share + _GROSS_REJECTIONS
     seeds = bool(one.seed_means)
     return _refuses_more(one, other) and is_above(
         one.rejected_shares, other.rejected_shares, seeds=seeds

@@ -66,6 +66,14 @@ def test_refusals_rule_a_policy_out_only_beyond_noise_and_never_make_it_win():
     assert "turned away 5.0% of requests, and a 0.0%" in judge(erratic).text
 
 
+@pytest.mark.parametrize("kept", [[], [0.3]], ids=["in an older file", "under one seed"])
+def test_gross_refusals_rule_a_policy_out_where_the_noise_is_unknown(kept):
+    serving = refusing(seeded("a", 2), 0)
+    shedding = replace(refusing(seeded("b", 1), 0.3), rejected_shares=kept)
+    assert judge([serving, shedding]).text.startswith("a wins by serving the most requests")
+    assert not judge([refusing(serving, 0.28), shedding]).beyond_noise
+
+
 def test_an_ideal_does_not_win():
     results = [measured("central-queue", 0.5), measured("sq", 1), measured("random", 2)]
     assert judge(results).winner == "sq"
