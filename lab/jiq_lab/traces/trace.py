@@ -135,18 +135,21 @@ def _summary(
     return (
         f"{settings.name}: {files}{account.kind}, {trace.count:,} requests in "
         f"{format_duration(trace.duration)}{start}{sped_up}{others}",
-        f"  times: {account.about_times}; {trace.rate:.4g} a second, "
-        f"gaps with C² = {_variability(gaps):.3g} (Poisson: 1)",
+        f"  times: {account.about_times}; {trace.rate:.4g} a second, {_burstiness(gaps)}",
         f"  sizes: {account.size_label}, {scaling or 'in ' + (account.size_unit or 's')}; "
-        f"mean {format_duration(trace.mean_size)}, longest {format_duration(sizes.max())}, "
-        f"C² = {_variability(sizes):.3g} (exponential: 1)",
+        f"mean {format_duration(trace.mean_size)}, standard deviation "
+        f"{format_duration(float(sizes.std()))}, longest {format_duration(sizes.max())}",
         f"  work: enough to keep {trace.work_rate:.4g} cores busy",
         *(f"warning: {warning}" for warning in _warnings(reading, trace, bool(scaling))),
     )
 
 
-def _variability(values: Floats) -> float:
-    return float((values / values.mean()).var())
+def _burstiness(gaps: Floats) -> str:
+    """It compares the gaps' variance with that of a Poisson stream of the same rate."""
+    ratio = float((gaps / gaps.mean()).var())
+    if ratio > 1.5:
+        return f"{ratio:,.1f} times as bursty as random arrivals"
+    return "steadier than random arrivals" if ratio < 0.7 else "about as bursty as random arrivals"
 
 
 def _warnings(reading: Reading, trace: Trace, scaled: bool) -> Iterator[str]:

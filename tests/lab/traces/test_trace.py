@@ -3,6 +3,7 @@ import json
 import pickle
 import re
 from datetime import UTC, datetime, timedelta, timezone
+from itertools import accumulate
 
 import pytest
 from hypothesis import given, settings
@@ -142,6 +143,21 @@ def test_it_says_what_it_understood(read):
     ):
         assert part in summary
     assert "warning" not in summary
+
+
+@pytest.mark.parametrize(
+    ("gaps", "words"),
+    [
+        ([1, 1], "steadier than random arrivals"),
+        ([0, 2], "about as bursty as random arrivals"),
+        ([0, 0, 0, 4], "3.0 times as bursty as random arrivals"),
+    ],
+)
+def test_the_summary_says_plainly_how_much_gaps_and_sizes_vary(read, gaps, words):
+    times = accumulate(gaps * 20, initial=0)
+    rows = [f"{time}.5,{(0.1, 0.3)[row % 2]}\n" for row, time in enumerate(times)]
+    summary = read("".join(["time_s,service_time_s\n", *rows])).summary
+    assert summary[1].endswith(words) and "standard deviation 100 ms" in summary[2]
 
 
 @pytest.mark.parametrize(
