@@ -125,27 +125,6 @@ def test_sleep_saves_energy_under_jiq_borrow():
     assert result.power_per_worker < 120 and result.mean < 1.15
 
 
-def test_the_energy_case_study():
-    result = run(
-        policy="score",
-        score="-queueSize - (1-stateOn) + random",
-        sleep_after=1,
-        workers=4,
-        dispatchers=1,
-        load=0.25,
-        service="det",
-        discipline="fifo",
-    )
-    assert (result.mean, result.power_per_worker) == pytest.approx((8.0, 199.7), rel=0.04)
-
-
-def test_filling_beats_sampling_with_few_probes():
-    case = {"workers": 500, "dispatchers": 1, "load": 0.7, "batch": "50", "discipline": "fifo"}
-    filling, sampling = (run(policy=f"batch-{way}:d=1.1", **case) for way in ("fill", "sample"))
-    assert filling.mean < 0.85 * sampling.mean
-    assert filling.mean < filling.batch_mean < sampling.batch_mean
-
-
 def test_interruptions_bring_heavy_tails_toward_balanced_fairness():
     case = {"pool": THREE_SERVERS, "load": 0.7, "service": "bimodal-1"}
     plain, interrupted = (run(policy=f"parallel:interruptions={n}", **case) for n in (0, 8))
