@@ -254,7 +254,11 @@ def test_a_trace_feeds_the_same_chunks_as_synthetic_jobs(read):
         (CLEAN, {"mean_service": 1, "work_rate": 1}, "only one"),
         (TOKENS, {}, "give --mean-service"),
         ("end,tokens\n1,5\n2,5\n", {"mean_service": 1}, "--time-marks start"),
-        (lines(lambda m, _: COMBINED.format("-", m)), {}, r"nginx: \$request_time.*Apache: %D"),
+        (
+            lines(lambda m, _: COMBINED.format("-", m)),
+            {},
+            r"nginx: \$host \$msec \$request_time .*Apache: %D",
+        ),
         ("time,work\n0.5,300\n2,120\n", {}, "'work' names no unit, .* give --size-unit"),
         ("time,latency\n0.5,3.25\n2,1.5\n", {}, "'latency' names no unit"),
         ("time,duration_ms\n0,300\n20,120\n", {}, "'time' names no unit, .* give --time-unit"),
