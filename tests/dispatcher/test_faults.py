@@ -1,13 +1,13 @@
-"""Short forms of benchmarks/faults.py and soak.py. They count, and time nothing."""
+"""Short forms of benchmarks/faults.py. They count, and time nothing."""
 
 import resource
+import signal
 import sys
 from contextlib import AsyncExitStack
 
 import pytest
 import pytest_asyncio
 
-from benchmarks import soak
 from benchmarks.support import fault_runs as runs
 from benchmarks.support.ledger import Connection
 from benchmarks.support.roles import until
@@ -60,8 +60,21 @@ async def test_a_frozen_worker_gets_no_request_once_its_heartbeats_are_missed(cl
 
 
 async def test_kills_and_restarts_leave_no_token_or_request_behind(cluster):
-    run = await soak.soak(cluster, duration=1.5, pause=0.1)
-    assert (run.tokens, run.left_open, run.ledger.posts_run_twice) == (cluster.slots, 0, 0)
+    async with runs.load_on(cluster, 0.3) as load:
+        for victim in (cluster.dispatchers[1], cluster.workers[1]):
+            sent = len(load.entries)
+            await until(lambda sent=sent: len(load.entries) > sent + 10, "some requests")
+            await victim.stop(signal.SIGKILL)
+            victim.start()
+            await cluster.until_whole()
+    await cluster.until_tokens_equal_slots()
+
+    async def none_is_open():
+        states = [await cluster.get(role, "/state") for role in cluster.dispatchers]
+        return not any(state["open_requests"] for state in states)
+
+    await until(none_is_open, "every request to end")
+    assert runs.account(cluster, load).posts_run_twice == 0
 
 
 async def test_overload_in_strict_mode_is_shed_and_the_cap_holds(cluster):

@@ -101,6 +101,7 @@ def test_the_apps_status_reaches_the_client_and_counts_in_the_log_and_the_metric
 def test_a_cancellation_reaches_the_server(shared):
     call = shared.stub.watch(b"", metadata=named("cancelled"))
     assert next(call) == b"first"
+    wait_until(lambda: shared.app.running, 30, "the handler to listen for its cancellation")
     call.cancel()
     assert shared.app.cancelled.wait(30)
     entry = shared.logged("cancelled")

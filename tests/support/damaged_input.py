@@ -135,11 +135,10 @@ def request_body(source):
 def continued_call(source):
     call, api = read_object(damaged_json(source, CALL)), source.choice([CHAT, COMPLETION, MESSAGE])
     engine = source.choice(list(ENGINES.values()))
-    if call is not None:
+    if call is not None and not calls.examine(api.encode(), call).obstacle:
         with suppress(calls.CannotContinue):
-            calls.check_call(call, api.encode())
-            call = calls.continued(call, api.encode(), engine, source.choice(["", "hm"]), "so far")
-            calls.shorten(call, api.encode(), engine, 3)
+            calls.extend(api.encode(), engine, source.choice(["", "hm"]), "so far", call)
+            calls.shorten(api.encode(), engine, 3, call)
             assert b"so far" in call.encode()
 
 
