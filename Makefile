@@ -5,7 +5,8 @@ PYTHON ?= $(shell for name in python3 python3.15 python3.14 python3.13 python3.1
 	&& echo $$name && break; done)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install -qq --disable-pip-version-check --editable
-PYTEST := $(BIN)/python -m pytest --numprocesses $(or $(JOBS),auto) --dist loadfile
+# Reordered by their number of tests, the slowest files would come last and leave cores idle.
+PYTEST := $(BIN)/python -m pytest --numprocesses $(or $(JOBS),auto) --dist loadfile --no-loadscope-reorder
 COMPILED_TESTS := tests/common/core tests/common/http tests/common/control tests/dispatcher \
 	tests/worker/test_sidecar.py tests/worker/test_middleware.py \
 	tests/lab/simulator tests/lab/test_public_api.py tests/releases \

@@ -88,6 +88,8 @@ The gain depends on the load. At {LIGHT_RATE} requests a second, the last token 
 {seen[LIGHT_MESH].mean / seen[LIGHT_OURS].mean:.2f} times as long behind the {FLEET} smg routers \
 as behind jiq. The machine was {busy[MESH]:.0%} busy under those routers and {busy[OURS]:.0%} \
 under jiq at the full rate, and the nearer it is to full, the more it slows them.
+
+![Times to the first and the last token through smg, HAProxy and jiq](img/inference.png)
 """,
     )
 

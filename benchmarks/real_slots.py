@@ -21,8 +21,8 @@ async def measure(directory):
             await chat(session, "smol", 1)  # which loads the model
         return await side_by_side(
             [
-                Fleet("llama.cpp", [llama.url], "smol", 2, 8, 4, 0.8),
-                Fleet("Ollama", [ollama.url], "smol", 1, 8, 4, 0.8),
+                Fleet("llama.cpp", [llama.url], "smol", 2, 8, 4, 0.8, llama.cpu_seconds),
+                Fleet("Ollama", [ollama.url], "smol", 1, 8, 4, 0.8, ollama.cpu_seconds),
             ]
         )
 
@@ -36,7 +36,9 @@ def main():
         "This is the run of [the live section](#learned-slots-live) before one real server of each "
         "kind, with SmolLM2-135M on one thread, and four clients for each slot. llama.cpp states "
         "its slots, and Ollama's are learned from its answers. Each figure rests on about 20 "
-        f"urgent chats, so it is rough.\n\n{table(COLUMNS, rows)}",
+        "urgent chats, so it is rough. Throughput follows the machine's speed, which drifts by far "
+        "more than 3% between runs, so its target cannot be checked here. The last column shows "
+        "whether the server idled.\n\n" + table([*COLUMNS, "server's CPU ÷ no limit's"], rows),
     )
 
 

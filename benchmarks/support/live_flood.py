@@ -1,6 +1,7 @@
 """A live flood of chats through three dispatchers, and urgent chats beside it."""
 
 import asyncio
+from collections.abc import Callable
 from contextlib import asynccontextmanager
 from random import Random
 from statistics import fmean
@@ -26,6 +27,7 @@ class Fleet(NamedTuple):
     tokens: int  # in an answer, on average
     clients: int  # for each slot
     pause: float  # seconds between urgent chats, on average
+    cpu_seconds: Callable[[], float] | None = None  # of a real server
 
 
 @asynccontextmanager
@@ -56,7 +58,7 @@ async def chat(session, model, tokens, stream=False, headers=None):
 
 
 async def measure(fleet, lead_in, stream=True, **options):
-    """It returns the urgent chats' first token, the tokens a second, and the slots."""
+    """It returns the urgent chats' first token, the tokens a second, the slots and the CPU."""
     rng, done, urgent = Random(1), [], []
 
     async def client(session):
@@ -73,10 +75,12 @@ async def measure(fleet, lead_in, stream=True, **options):
         count = fleet.clients * fleet.running * len(fleet.urls)
         clients = [asyncio.create_task(client(session)) for _ in range(count)]
         await asyncio.sleep(lead_in)
-        start, times = monotonic(), Random(2)
+        cpu_seconds = fleet.cpu_seconds or float
+        start, times, cpu = monotonic(), Random(2), cpu_seconds()
         while monotonic() < start + MEASURED:
             urgent.append(asyncio.create_task(hurry(session)))
             await asyncio.sleep(times.expovariate(1 / fleet.pause))
+        busy = (cpu_seconds() - cpu) / (monotonic() - start)
         window = done[-max(sum(at >= start for at, _ in done), 2) :]
         workers = (await asyncio.to_thread(cluster.states))[0]["workers"]
         first_token = fmean(await asyncio.gather(*urgent))
@@ -85,19 +89,23 @@ async def measure(fleet, lead_in, stream=True, **options):
             task.cancel()
         await asyncio.wait(clients)
     throughput = sum(tokens for _, tokens in window[1:]) / (window[-1][0] - window[0][0])
-    return first_token, throughput, [each["slots"] if each["capped"] else "?" for each in workers]
+    slots = [each["slots"] if each["capped"] else "?" for each in workers]
+    return first_token, throughput, slots, busy
 
 
 async def rows_of(fleet):
-    strict, _, _ = await measure(fleet, TO_FILL, slots=fleet.running, strict=True)
-    crowded, most, _ = await measure(fleet, TO_FILL, slots=4096)
+    strict, *_ = await measure(fleet, TO_FILL, slots=fleet.running, strict=True)
+    crowded, most, _, most_busy = await measure(fleet, TO_FILL, slots=4096)
     rows = []
     for name, stream in ("streamed, sidecars", True), ("whole, no sidecars", False):
-        first, throughput, slots = await measure(fleet, TO_LEARN, stream, no_sidecars=not stream)
+        measured = await measure(fleet, TO_LEARN, stream, no_sidecars=not stream)
+        first, throughput, slots, busy = measured
         met = first <= 1.5 * strict and throughput >= 0.97 * most
         figures = [f"{first * 1e3:.0f} ms", f"{first / strict:.2f}", f"{crowded / strict:.1f}"]
         found = [fleet.name, fleet.running, name, ", ".join(map(str, slots))]
         rows.append([*found, *figures, f"{throughput / most:.0%}", verdict(met)])
+        if fleet.cpu_seconds:
+            rows[-1].append(f"{busy / most_busy:.0%}")
     return rows
 
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import aiohttp
+import psutil
 
 from tests.support.llama import model_file
 from tests.support.programs import need_program
@@ -21,6 +22,10 @@ class Engine:
         self.directory.mkdir()
         self._process = None
         rig.callback(self.kill)
+
+    def cpu_seconds(self):
+        server = psutil.Process(self._process.pid)
+        return sum(sum(each.cpu_times()[:2]) for each in [server, *server.children(recursive=True)])
 
     def kill(self):
         if self._process is not None:
