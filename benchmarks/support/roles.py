@@ -63,7 +63,46 @@ class Role:
             self.process.wait()
 
 
-class Cluster(AsyncExitStack):
+class Processes(AsyncExitStack):
+    """They share a folder, a secret and a log. A subclass gives `_roles` and `until_whole`."""
+
+    def __init__(self):
+        super().__init__()
+        self.directory = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="jiq-")))
+        self.parent, self._ports = Parent(), Ports()
+        self.callback(self.parent.close)
+        self.callback(self._ports.close)
+        self.secret = self.directory / "secret"
+        self._token = create_secret(self.secret).decode()
+
+    async def __aenter__(self):
+        try:
+            self._session = await self.enter_async_context(aiohttp.ClientSession())
+            for role in await self._roles():
+                self.callback(role.close)
+                role.start()
+            await self.until_whole()
+        except BaseException:
+            await self.aclose()
+            raise
+        return self
+
+    def address(self):
+        return f"127.0.0.1:{self._ports.reserve()}"
+
+    def log(self):
+        return (self.directory / "log").read_text()
+
+    async def get(self, role, path):
+        """The text at an admin path, or nothing while the role is down."""
+        try:
+            async with self._session.get(f"http://{role.options['admin']}{path}") as response:
+                return await (response.json() if path == "/state" else response.text())
+        except aiohttp.ClientError:
+            return None
+
+
+class Cluster(Processes):
     """One sidecar for each of `backends`. `dispatcher` and `worker` hold further options.
 
     Without `sidecars`, the dispatchers share the backends, and take `worker`'s options too.
@@ -71,24 +110,14 @@ class Cluster(AsyncExitStack):
 
     def __init__(self, backends, dispatchers, dispatcher=None, worker=None, sidecars=True):
         super().__init__()
-        self.directory = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="jiq-")))
-        self.parent, ports = Parent(), Ports()
-        self.callback(self.parent.close)
-        self.callback(ports.close)
-        secret = self.directory / "secret"
-        self._token = create_secret(secret).decode()
-
-        def address():
-            return f"127.0.0.1:{ports.reserve()}"
-
         self.dispatchers = [
             Role(
                 self,
                 "dispatcher",
                 f"d{index}",
-                **{key: address() for key in ("listen", "control", "admin")},
-                secret_file=secret,
-                admin_token_file=secret,
+                **{key: self.address() for key in ("listen", "control", "admin")},
+                secret_file=self.secret,
+                admin_token_file=self.secret,
                 request_id=True,
                 **dispatcher or {},
             )
@@ -99,10 +128,10 @@ class Cluster(AsyncExitStack):
                 self,
                 "worker",
                 f"w{index}",
-                listen=address(),
+                listen=self.address(),
                 backend=[backend],
                 dispatcher=[each.options["control"] for each in self.dispatchers],
-                secret_file=secret,
+                secret_file=self.secret,
                 **worker or {},
             )
             for index, backend in enumerate(backends if sidecars else [])
@@ -116,36 +145,21 @@ class Cluster(AsyncExitStack):
             role.options["name"] = f"w{index}"
         targets = [each.options["listen"] for each in self.dispatchers]
         self.router = Role(
-            self, "router", "router", listen=address(), admin=address(), dispatcher=targets
+            self,
+            "router",
+            "router",
+            listen=self.address(),
+            admin=self.address(),
+            dispatcher=targets,
         )
 
-    async def __aenter__(self):
-        try:
-            self._session = await self.enter_async_context(aiohttp.ClientSession())
-            for role in [*self.dispatchers, *self.workers, self.router]:
-                self.callback(role.close)
-                role.start()
-            await self.until_whole()
-        except BaseException:
-            await self.aclose()
-            raise
-        return self
+    async def _roles(self):
+        return [*self.dispatchers, *self.workers, self.router]
 
     @property
     def slots(self):
         own = {role.options["name"]: role.options.get("slots", 1) for role in self.workers}
         return own | self._shared
-
-    def log(self):
-        return (self.directory / "log").read_text()
-
-    async def get(self, role, path):
-        """The text at an admin path, or nothing while the role is down."""
-        try:
-            async with self._session.get(f"http://{role.options['admin']}{path}") as response:
-                return await (response.json() if path == "/state" else response.text())
-        except aiohttp.ClientError:
-            return None
 
     async def views(self):
         """For each running dispatcher, its workers by name."""
@@ -171,7 +185,7 @@ class Cluster(AsyncExitStack):
     async def operate(self, *words):
         """Run a command such as `jiq drain`, as an operator does."""
         options = [f"--dispatcher={role.options['admin']}" for role in self.dispatchers]
-        options.append(f"--admin-token-file={self.directory / 'secret'}")
+        options.append(f"--admin-token-file={self.secret}")
         command = [sys.executable, "-m", "jiq_cli", *words, *options]
         await asyncio.to_thread(subprocess.run, command, stdout=subprocess.DEVNULL, check=True)
 

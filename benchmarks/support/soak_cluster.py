@@ -3,21 +3,14 @@
 import asyncio
 import hashlib
 import signal
-import tempfile
-from contextlib import AsyncExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from time import monotonic
 from uuid import uuid4
 
-import aiohttp
 import tomli_w
 from aiohttp import web
 
-from benchmarks.support.roles import Role, until
-from jiq_cli.cluster.ports import Ports
-from jiq_cli.cluster.process import Parent
-from jiq_common.net.secret import create_secret
+from benchmarks.support.roles import Processes, Role, until
 
 DISPATCHERS, SERVERS, APPS = 3, 4, 3
 REQUESTS_A_MINUTE, TOKENS_A_MINUTE = 60, 20_000
@@ -47,32 +40,14 @@ class Fault:
     ended: float = float("inf")  # when the cluster was whole again
 
 
-class SoakCluster(AsyncExitStack):
+class SoakCluster(Processes):
     def __init__(self, has_sidecars):
         super().__init__()
         self.has_sidecars, self.faults = has_sidecars, []
-        self.directory = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="jiq-")))
-        self.parent, self._ports = Parent(), Ports()
-        self.callback(self.parent.close)
-        self.callback(self._ports.close)
-        self._secret = self.directory / "secret"
-        create_secret(self._secret)
 
-    async def __aenter__(self):
-        try:
-            self._session = await self.enter_async_context(aiohttp.ClientSession())
-            self._plan([await self._start_app(f"app{index}") for index in range(APPS)])
-            for role in [*self.servers, *self.dispatchers, *self.sidecars.values()]:
-                self.callback(role.close)
-                role.start()
-            await self.until_whole()
-        except BaseException:
-            await self.aclose()
-            raise
-        return self
-
-    def _address(self):
-        return f"127.0.0.1:{self._ports.reserve()}"
+    async def _roles(self):
+        self._plan([await self._start_app(f"app{index}") for index in range(APPS)])
+        return [*self.servers, *self.dispatchers, *self.sidecars.values()]
 
     async def _start_app(self, name):
         """The app issues a cookie, and says whether it knows the one that it is shown."""
@@ -98,12 +73,12 @@ class SoakCluster(AsyncExitStack):
     def _plan(self, apps):
         emulated = {"api": "openai", "max_running": 4, "stream_interval": "100ms"}
         self.servers = [
-            Role(self, "worker", f"s{index}", listen=self._address(), name=f"s{index}", **emulated)
+            Role(self, "worker", f"s{index}", listen=self.address(), name=f"s{index}", **emulated)
             for index in range(SERVERS)
         ]
         servers = [(s.options["name"], f"http://{s.options['listen']}") for s in self.servers]
-        controls = [self._address() for _ in range(DISPATCHERS)]
-        shared = {"api": "openai", "secret_file": self._secret, "tenants": self._write_tenants()}
+        controls = [self.address() for _ in range(DISPATCHERS)]
+        shared = {"api": "openai", "secret_file": self.secret, "tenants": self._write_tenants()}
         shared["route"] = ["path=/visit,public,pool=web,stick=cookie:sid"]
         self.sidecars = {}
         if self.has_sidecars:
@@ -119,8 +94,8 @@ class SoakCluster(AsyncExitStack):
                 self,
                 "dispatcher",
                 f"d{index}",
-                listen=self._address(),
-                admin=self._address(),
+                listen=self.address(),
+                admin=self.address(),
                 control=control,
                 **shared,
             )
@@ -128,7 +103,7 @@ class SoakCluster(AsyncExitStack):
         ]
 
     def _add_sidecar(self, name, url, controls, **options):
-        options |= {"listen": self._address(), "name": name, "secret_file": self._secret}
+        options |= {"listen": self.address(), "name": name, "secret_file": self.secret}
         self.sidecars[name] = Role(
             self, "worker", f"beside-{name}", backend=[url], dispatcher=controls, **options
         )
@@ -142,19 +117,9 @@ class SoakCluster(AsyncExitStack):
         path.write_text(tomli_w.dumps({"tenants": tables}), encoding="utf-8")
         return path
 
-    def log(self):
-        return (self.directory / "log").read_text()
-
     async def states(self):
         """A dispatcher that does not answer has an empty state."""
-        found = []
-        for role in self.dispatchers:
-            try:
-                async with self._session.get(f"http://{role.options['admin']}/state") as response:
-                    found.append(await response.json())
-            except aiohttp.ClientError:
-                found.append({})
-        return found
+        return [await self.get(role, "/state") or {} for role in self.dispatchers]
 
     async def until_whole(self):
         async def whole():
